@@ -1,0 +1,1 @@
+"""Fast, differentiable linear estimation on JAX."""

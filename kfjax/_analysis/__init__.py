@@ -1,0 +1,1 @@
+"""How good a filter is: exact errors, Monte Carlo studies, diagnostics, alarms."""

@@ -1,0 +1,1 @@
+"""The Kalman step and the filters and smoothers made from it."""

@@ -1,0 +1,1 @@
+"""Small-matrix kernels and matrix equations."""

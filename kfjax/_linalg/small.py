@@ -1,0 +1,98 @@
+"""Products and factorisations for matrices so small that a library call costs more than they do.
+
+Each is written out in elementwise operations that XLA can fuse, and hands over to the library
+at the size where that measures faster.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+# A product goes to the library when it has more multiplications than this and no thin side.
+_FUSED_PRODUCT = 12**3
+_THIN = 4
+
+# Factorisations are unrolled up to the first size, and are a loop up to the second.
+UNROLLED = 4
+_LOOPED = 12
+
+
+def mm(A: Float[Array, "i k"], B: Float[Array, "k j"], *rest: Array) -> Float[Array, "i j"]:
+    """The matrix product `A @ B @ ...`, in full precision on every platform."""
+    (i, k), j = A.shape, B.shape[1]
+    if i * k * j > _FUSED_PRODUCT and min(i, k, j) > _THIN:
+        product = jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
+    else:
+        left = lax.broadcast_in_dim(A, (i, k, j), (0, 1))
+        right = lax.broadcast_in_dim(B, (i, k, j), (1, 2))
+        product = lax.reduce_sum(left * right, (1,))
+    return mm(product, *rest) if rest else product
+
+
+def mv(A: Float[Array, "i k"], x: Float[Array, " k"]) -> Float[Array, " i"]:
+    """The product of a matrix and a vector."""
+    return (A * x[None]).sum(1)
+
+
+def symmetric(P: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The symmetric part, `(P + P') / 2`."""
+    return (P + P.mT) / 2
+
+
+def eye(n: int, like: Array) -> Float[Array, "n n"]:
+    """The identity, in the dtype of `like`."""
+    return jnp.eye(n, dtype=like.dtype)
+
+
+def diagonal(P: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """The diagonal, by a strided slice, which fuses where a gather does not."""
+    n = P.shape[-1]
+    return lax.slice_in_dim(P.reshape(*P.shape[:-2], n * n), 0, n * n, n + 1, axis=-1)
+
+
+def epsilon(like: Array | np.ndarray) -> float:
+    """The spacing of floating-point numbers near one, in the dtype of `like`."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def whitener(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """`Σ⁻¹`, for the lower Cholesky factor `Σ Σ' = S`. Not finite unless S is positive definite."""
+    m = len(S)
+    if m > _LOOPED:
+        return lower_inverse(lax.linalg.cholesky(S))
+    # Row operations that turn S into Σ' turn I into Σ⁻¹.
+    rows = jnp.concatenate([S, eye(m, S)], axis=1)
+    if m <= UNROLLED:
+        done = []
+        for j in range(m):
+            done.append(rows[:1] * lax.rsqrt(rows[:1, j : j + 1]))
+            rows = rows[1:] - done[-1][:, j + 1 : m].T * done[-1]
+        return jnp.concatenate(done)[:, m:]
+    index = jnp.arange(m)[:, None]
+
+    def eliminate(j: Array, rows: Array) -> Array:
+        row = rows[j] * lax.rsqrt(rows[j, j])
+        return jnp.where(index == j, row, rows - jnp.where(index > j, row[:m, None], 0) * row)
+
+    return lax.fori_loop(0, m, eliminate, rows)[:, m:]
+
+
+def lower_inverse(L: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """The inverse of a lower triangular matrix."""
+    m = len(L)
+    if m > _LOOPED:
+        return jax.scipy.linalg.solve_triangular(L, eye(m, L), lower=True)
+    index = jnp.arange(m)[:, None]
+
+    def substitute(j: Array | int, X: Array) -> Array:
+        row = X[j] / L[j, j]
+        return jnp.where(index == j, row, X - L[:, j, None] * row)
+
+    if m > UNROLLED:
+        return lax.fori_loop(0, m, substitute, eye(m, L))
+    X = eye(m, L)
+    for j in range(m):
+        X = substitute(j, X)
+    return X

@@ -1,0 +1,1 @@
+"""Models, their checks, discretisation and simulation."""
