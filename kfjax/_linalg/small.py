@@ -16,7 +16,7 @@ _THIN = 4
 
 # Factorisations are unrolled up to the first size, and are a loop up to the second.
 UNROLLED = 4
-_LOOPED = 12
+LOOPED = 12
 
 
 def mm(A: Float[Array, "i k"], B: Float[Array, "k j"], *rest: Array) -> Float[Array, "i j"]:
@@ -60,7 +60,7 @@ def epsilon(like: Array | np.ndarray) -> float:
 def whitener(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """`Σ⁻¹`, for the lower Cholesky factor `Σ Σ' = S`. Not finite unless S is positive definite."""
     m = len(S)
-    if m > _LOOPED:
+    if m > LOOPED:
         return lower_inverse(lax.linalg.cholesky(S))
     # Row operations that turn S into Σ' turn I into Σ⁻¹.
     rows = jnp.concatenate([S, eye(m, S)], axis=1)
@@ -82,7 +82,7 @@ def whitener(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
 def lower_inverse(L: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """The inverse of a lower triangular matrix."""
     m = len(L)
-    if m > _LOOPED:
+    if m > LOOPED:
         return jax.scipy.linalg.solve_triangular(L, eye(m, L), lower=True)
     index = jnp.arange(m)[:, None]
 

@@ -1,0 +1,112 @@
+"""The matrix exponential and its integrals, by a short step that is then doubled.
+
+The usual block exponential holds `exp(-A dt)`, which overflows for stiff plants and long steps.
+Doubling only ever goes forward in time.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from kfjax._arrays import nan_unless
+from kfjax._linalg.small import diagonal, eye, mm, symmetric
+
+State = TypeVar("State")
+
+# With a rate times the step of at most SHORT, TERMS terms of a series are exact in float64.
+SHORT = 1 / 16
+TERMS = 10
+
+_ROUND = 8
+_MOST_ROUNDS = 15
+
+
+class _Step(NamedTuple):
+    """One step, with `exp(A h) = diag(unit) + rest`.
+
+    A diagonal entry near one is held as its distance from one, and a small one as itself. So a
+    slow mode beside a fast one keeps its digits, and so does a mode that has all but died out.
+    """
+
+    unit: Float[Array, " n"]
+    rest: Float[Array, "n n"]
+    integral: Float[Array, "n n"]
+    noise: Float[Array, "n n"] | None
+
+    @property
+    def transition(self) -> Float[Array, "n n"]:
+        return self.rest + self.unit * eye(len(self.rest), self.rest)
+
+
+def doublings(rate: Float[Array, "*batch"]) -> Int[Array, "*batch"]:
+    """How often to halve an interval to make it short, given its rate times its length."""
+    halvings = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(rate) / SHORT, 1)))
+    return jnp.nan_to_num(halvings, posinf=1e4).astype(int)
+
+
+def repeat(double: Callable[[Array, State], State], state: State, count: Array) -> State:
+    """Apply `double(i, state)` for i below `count`, rounded up to a whole number of rounds.
+
+    Unlike a `while_loop`, this has derivatives in both modes. A count beyond reach gives NaN.
+    """
+
+    @jax.checkpoint
+    def one_round(state: State, first: Array) -> tuple[State, None]:
+        def run(state: State) -> State:
+            return lax.fori_loop(0, _ROUND, lambda i, state: double(first + i, state), state)
+
+        return lax.cond(first < count, run, lambda state: state, state), None
+
+    state, _ = lax.scan(one_round, state, _ROUND * jnp.arange(_MOST_ROUNDS))
+    return nan_unless(count <= _ROUND * _MOST_ROUNDS, state)
+
+
+def held_step(
+    A: Float[Array, "n n"], dt: Float[Array, ""] | float
+) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """`exp(A dt)` and `∫ exp(A s) ds` over the step."""
+    transition, integral, _ = exact_steps(A[None], None, jnp.asarray(dt, A.dtype)[None])
+    return transition[0], integral[0]
+
+
+def exact_steps(
+    A: Float[Array, "time n n"], W: Float[Array, "time n n"] | None, dt: Float[Array, " time"]
+) -> tuple[Array, Array, Array | None]:
+    """For each step, `exp(A dt)`, `∫ exp(A s) ds` and, given W, `∫ exp(A s) W exp(A s)' ds`."""
+    # Needless doublings lose nothing, so all steps take as many as the longest one needs.
+    rate = jnp.max(jnp.abs(A).sum(-1) * jnp.abs(dt)[:, None], initial=0)
+    count = _ROUND * jnp.maximum(-(-doublings(rate) // _ROUND), 1)
+    steps = jax.vmap(_short_step)(A, W, dt * jnp.ldexp(jnp.ones((), dt.dtype), -count))
+    steps = repeat(lambda _, steps: jax.vmap(_double)(steps), steps, count)
+    return jax.vmap(lambda step: step.transition)(steps), steps.integral, steps.noise
+
+
+def _short_step(A: Array, W: Array | None, h: Array) -> _Step:
+    Ah, identity = A * h, eye(len(A), A)
+
+    def horner(sums: tuple[Array, Array | None], k: Array) -> tuple[tuple, None]:
+        integral, noise = sums
+        if noise is not None:
+            noise = W + 2 * symmetric(mm(Ah, noise)) / k
+        return (identity + mm(Ah, integral) / k, noise), None
+
+    (integral, noise), _ = lax.scan(horner, (identity, W), jnp.arange(TERMS, 1, -1, A.dtype))
+    unit = jnp.ones(len(A), A.dtype)
+    return _Step(unit, mm(Ah, integral), h * integral, None if noise is None else h * noise)
+
+
+def _double(step: _Step) -> _Step:
+    unit, rest, integral, noise = step
+    F = step.transition
+    rest = (unit[:, None] + unit) * rest + mm(rest, rest)
+    released = jnp.where(diagonal(rest) < -0.5, unit, 0)
+    return _Step(
+        unit - released,
+        rest + released * eye(len(F), F),
+        integral + mm(F, integral),
+        None if noise is None else noise + symmetric(mm(F, noise, F.T)),
+    )

@@ -1,0 +1,48 @@
+"""Loops over time for pytrees of matrices, where a leaf with three axes has one entry a step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jaxtyping import Array, PyTree
+
+
+def varies(tree: PyTree) -> bool:
+    """Does any leaf vary in time?"""
+    return any(leaf.ndim == 3 for leaf in jax.tree.leaves(tree))
+
+
+def at_step(tree: PyTree, k: Array | int) -> PyTree:
+    """Entry k of each leaf that varies, and the others as they are."""
+
+    def entry(leaf: Array) -> Array:
+        return lax.dynamic_index_in_dim(leaf, k, 0, False, allow_negative_indices=False)
+
+    return jax.tree.map(lambda leaf: entry(leaf) if leaf.ndim == 3 else leaf, tree)
+
+
+def scan_steps(
+    step: Callable[..., tuple[Any, Any]],
+    carry: PyTree,
+    tree: tuple,
+    stacked: tuple = (),
+    *,
+    reverse: bool = False,
+    length: int | None = None,
+) -> tuple[Any, Any]:
+    """Scan `step(carry, *tree at k, *stacked[k])`. Every leaf of `stacked` has a time axis."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def body(carry: PyTree, entries: tuple) -> tuple[Any, Any]:
+        now = [leaf if new is None else new for leaf, new in zip(leaves, entries[0], strict=True)]
+        return step(carry, *structure.unflatten(now), *entries[1])
+
+    moving = [leaf if leaf.ndim == 3 else None for leaf in leaves]
+    return lax.scan(body, carry, (moving, stacked), reverse=reverse, length=length)
+
+
+def map_steps(function: Callable[..., Any], tree: tuple, stacked: tuple = ()) -> Any:
+    """`function(*tree at k, *stacked[k])` for all steps at once."""
+    axes = jax.tree.map(lambda leaf: 0 if leaf.ndim == 3 else None, tree)
+    return jax.vmap(lambda tree, stacked: function(*tree, *stacked), (axes, 0))(tree, stacked)
