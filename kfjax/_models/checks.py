@@ -1,0 +1,148 @@
+"""Checks on what users pass: shapes always, and values whenever they are concrete."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax._arrays import Numbers, as_array, is_concrete, require_finite, shape_error
+from kfjax._linalg.factor import slack
+
+# A dimension's size, or a word for it if any size will do.
+Size = int | str
+
+
+def _expected(sizes: Sequence[Size], varying: bool) -> str:
+    inner = ", ".join(map(str, sizes))
+    constant = f"({inner},)" if len(sizes) == 1 else f"({inner})"
+    return f"{constant}, or (T, {inner}) to vary in time," if varying else constant
+
+
+def _conform(
+    name: str, array: Any, given: tuple[int, ...], sizes: Sequence[Size], varying: bool
+) -> Any:
+    rank = len(sizes)
+    fits = array.ndim in (rank, rank + varying) and array.size > 0
+    pairs = zip(array.shape[-rank:], sizes, strict=True)
+    if not fits or any(isinstance(want, int) and have != want for have, want in pairs):
+        raise shape_error(name, given, _expected(sizes, varying))
+    return array
+
+
+def matrix(
+    name: str, value: Numbers, rows: Size, columns: Size, *, flat: str = "", varying: bool = True
+) -> Any:
+    """A matrix. A scalar is 1×1, and `flat` says whether a 1-D array is a "row" or a "column"."""
+    array = as_array(name, value)
+    given = array.shape
+    if array.ndim == 0 or (array.ndim == 1 and flat):
+        array = array.reshape((1, -1) if flat == "row" else (-1, 1))
+    return _conform(name, array, given, (rows, columns), varying)
+
+
+def square(name: str, value: Numbers) -> Any:
+    """A square matrix of any size."""
+    array = matrix(name, value, "n", "n")
+    if array.shape[-1] != array.shape[-2]:
+        raise shape_error(name, array.shape, f"a square {_expected(('n', 'n'), True)}")
+    return array
+
+
+def vector(name: str, value: Numbers, size: Size, *, varying: bool = False) -> Any:
+    """A vector. A scalar has length one."""
+    array = as_array(name, value)
+    return _conform(name, array[None] if array.ndim == 0 else array, array.shape, (size,), varying)
+
+
+def covariance(name: str, value: Numbers, size: int, *, varying: bool = True) -> Any:
+    """A covariance. A scalar is that multiple of the identity, and a 1-D array the diagonal."""
+    array = as_array(name, value)
+    given = array.shape
+    if given in ((), (size,)):
+        where = jnp.where if isinstance(array, jax.core.Tracer) else np.where
+        array = where(np.eye(size, dtype=bool), array, np.zeros((), array.dtype))
+    return _conform(name, array, given, (size, size), varying)
+
+
+def cross_covariance(
+    name: str, value: Numbers, rows: int, columns: int, *, varying: bool = True
+) -> Any:
+    """A cross-covariance, which may be written like a covariance if it is square."""
+    if rows == columns:
+        return covariance(name, value, rows, varying=varying)
+    return matrix(name, value, rows, columns, varying=varying)
+
+
+def series(name: str, value: Numbers, steps: Size, width: int) -> Any:
+    """A record with one row a step. A 1-D array is a single channel."""
+    array = as_array(name, value)
+    given = array.shape
+    if array.ndim == 1 and width == 1:
+        array = array[:, None]
+    if array.ndim != 2 or 0 in given or array.shape[1] != width or steps not in ("T", len(array)):
+        hint = " (time runs along the first axis; batch with jax.vmap)" if len(given) > 1 else ""
+        raise shape_error(name, given, f"({steps}, {width}){hint}")
+    return array
+
+
+def whole_number(name: str, value: Any) -> int:
+    """A count of at least one, known before tracing."""
+    if not is_concrete(value):
+        raise ValueError(f"{name} sets an array's length, so it must be static under jax.jit.")
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def common_length(arrays: dict[str, Any]) -> int | None:
+    """The length of these time-varying arrays, which must agree. None if there are none."""
+    first = next(iter(arrays), None)
+    for name, array in arrays.items():
+        if first is not None and len(array) != len(arrays[first]):
+            expected = (len(arrays[first]), *array.shape[1:])
+            raise shape_error(name, array.shape, f"{expected}, with as many steps as {first},")
+    return None if first is None else len(arrays[first])
+
+
+def require_length(arrays: dict[str, Any], steps: int) -> None:
+    """Raise unless each of these time-varying arrays has one entry a step."""
+    for name, array in arrays.items():
+        if len(array) != steps:
+            expected = (steps, *array.shape[1:])
+            raise shape_error(name, array.shape, f"{expected}, one entry for each step,")
+
+
+def require_covariance(name: str, P: Any) -> None:
+    """Raise if a concrete P is not symmetric and positive semi-definite, to round-off."""
+    if not is_concrete(P):
+        return
+    require_finite(name, P)
+    P = np.asarray(P)
+    variances = np.diagonal(P, axis1=-2, axis2=-1)
+    margin = np.sqrt(slack(variances).astype(float))
+    scaled = P / margin[..., None] / margin[..., None, :]
+
+    def where(bad: np.ndarray) -> str:
+        return f" at step {np.argmax(bad)}" if P.ndim == 3 else ""
+
+    if (bad := (np.abs(scaled - scaled.mT) > 1).any((-2, -1))).any():
+        raise ValueError(f"{name} must be symmetric, and is not{where(bad)}.")
+    is_diagonal = np.count_nonzero(P) == np.count_nonzero(variances)
+    spectrum = variances / margin**2 if is_diagonal else np.linalg.eigvalsh(scaled)
+    if (bad := spectrum.min(-1) <= -1).any():
+        least = np.linalg.eigvalsh(P[np.argmax(bad)] if P.ndim == 3 else P).min()
+        raise ValueError(
+            f"{name} must be positive semi-definite, but has the negative eigenvalue "
+            f"{least:.3g}{where(bad)}."
+        )
+
+
+def joint(first: Any, cross: Any, second: Any) -> Any:
+    """The covariance `[first cross; cross' second]`, where any block may vary in time."""
+    blocks = (first, cross, second)
+    xp: Any = np if all(isinstance(block, np.ndarray) for block in blocks) else jnp
+    time = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    first, cross, second = (xp.broadcast_to(block, time + block.shape[-2:]) for block in blocks)
+    return xp.block([[first, cross], [cross.mT, second]])

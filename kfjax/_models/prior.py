@@ -1,0 +1,53 @@
+"""The stationary start: the covariance that a stable plant reaches when left to its noise."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kfjax._arrays import is_concrete, nan_unless
+from kfjax._linalg.factor import is_covariance
+from kfjax._linalg.lyapunov import continuous_lyapunov, discrete_lyapunov
+from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric
+
+
+def require_stationary(A: Any, known: np.ndarray, continuous: bool) -> None:
+    """Raise if, by a concrete A, the states marked `known` have no stationary distribution."""
+    if not is_concrete(A) or not known.any():
+        return
+    A = np.asarray(A[0] if A.ndim == 3 else A)
+    if A[known][:, ~known].any():
+        raise ValueError(
+            'P0="stationary" cannot hold for states that A drives from diffuse ones. '
+            "Mark them as diffuse too."
+        )
+    poles = np.linalg.eigvals(A[known][:, known].astype(float))
+    margin = -poles.real if continuous else 1 - np.abs(poles)
+    if margin.min() <= 8 * epsilon(A) * np.abs(poles).max():
+        raise ValueError(
+            f'P0="stationary" needs a stable plant, but A has the eigenvalue '
+            f"{np.real_if_close(poles[margin.argmin()]):.6g}. Use diffuse=True, or mark the "
+            "states that wander with diffuse=[...], or give P0 a covariance."
+        )
+
+
+def stationary_cov(
+    A: Float[Array, "n n"], W: Float[Array, "n n"], known: np.ndarray, continuous: bool
+) -> Float[Array, "n n"]:
+    """The stationary covariance of the `known` states, padded with zeros. NaN if there is none."""
+    if not known.any():
+        return jnp.zeros_like(W)
+    pick = jnp.asarray(np.eye(len(A))[known], A.dtype)
+    inner = mm(pick, A, pick.T)
+
+    def balance(W: Array) -> Array:
+        return symmetric(
+            continuous_lyapunov(inner, -W) if continuous else discrete_lyapunov(inner, W)
+        )
+
+    # Lyapunov's test: a plant is stable if full-rank noise has a positive definite balance.
+    probe = balance(eye(len(inner), A))
+    stable = is_covariance(probe) & jnp.all(diagonal(probe) > 0)
+    isolated = jnp.all(A * np.outer(known, ~known) == 0)
+    return nan_unless(stable & isolated, mm(pick.T, balance(mm(pick, W, pick.T)), pick))

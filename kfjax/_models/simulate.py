@@ -1,0 +1,76 @@
+"""Drawing states and measurements from a model."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from kfjax._arrays import Numbers, all_finite, cast, float_dtype, is_concrete, nan_unless
+from kfjax._backend import tuned
+from kfjax._display import Printable
+from kfjax._linalg.factor import over_time, smooth_root
+from kfjax._linalg.scan import scan_steps
+from kfjax._linalg.small import mm
+from kfjax._models import checks
+from kfjax._models.model import Model
+from kfjax._models.records import checked_inputs, forcing, plus, require_kind, require_proper_start
+
+
+class Simulation(Printable):
+    """A simulated record: the states `x`, the measurements `y`, and `ok`."""
+
+    x: Float[Array, "time state"]
+    y: Float[Array, "time output"]
+    ok: Bool[Array, ""]
+
+
+def simulate(model: Model, key: PRNGKeyArray, steps: int, u: Numbers = None) -> Simulation:
+    """Draw `x[0]` from the start, then run the model for `steps` steps under the inputs `u`.
+
+    For a fixed key the record is differentiable in the model. A model without `P0` starts
+    exactly at `x0`. Map over keys with `jax.vmap` for a batch.
+    """
+    require_kind(model)
+    require_proper_start(model, "A simulation")
+    steps = checks.whole_number("steps", steps)
+    dtype = float_dtype(model.A, u)
+    model, u = cast((model, checked_inputs(model, u, steps)), dtype)
+    result = draw(model, key, u, steps=steps)
+    if is_concrete(model, u, result) and not result.ok:
+        model.replace()
+        raise ValueError(f"The state overflows {dtype} within {steps} steps: A is unstable.")
+    return result
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def draw(model: Model, key: PRNGKeyArray, u: Array | None, *, steps: int) -> Simulation:
+    """`simulate`, for checked arguments."""
+    n, m, q = model.A.shape[-1], model.C.shape[-2], model.G.shape[-1]
+    # The start takes whole rows of one draw, so a longer record extends a shorter one.
+    rows = -(-n // (q + m))
+    normal = jax.random.normal(key, (rows + steps, q + m, 1), model.A.dtype)
+    first, normal = normal[:rows].reshape(-1, 1)[:n], normal[rows:]
+
+    def colour(P: Array, white: Array) -> Array:
+        return over_time(mm, over_time(smooth_root, P), white)
+
+    if model.N is None:
+        w, v = colour(model.Q, normal[:, :q]), colour(model.R, normal[:, q:])
+    else:
+        w, v = jnp.split(colour(checks.joint(model.Q, model.N, model.R), normal), [q], axis=1)
+    x0 = model.x0[:, None]
+    if model.P0 is not None or model.stationary:
+        x0 += colour(model._start_cov(), first)
+    drive = plus(over_time(mm, model.G, w), forcing(model.B, u, model.x_offset))
+    x = propagate(model.A, nan_unless(model._valid() & all_finite(u), x0), drive)
+    y = plus(over_time(mm, model.C, x) + v, forcing(model.D, u, model.y_offset))
+    return Simulation(x[..., 0], y[..., 0], all_finite(y))
+
+
+@tuned
+def propagate(
+    A: Float[Array, "*time n n"], x0: Float[Array, "n 1"], drive: Array, *, tuned: bool
+) -> Float[Array, "time n 1"]:
+    """The states of `x[k+1] = A x[k] + drive[k]`."""
+    return scan_steps(lambda x, A, drive: (mm(A, x) + drive, x), x0, (A, drive))[1]
