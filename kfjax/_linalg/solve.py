@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._linalg.small import mm
+from kfjax._linalg.small import diagonal, mm
 
 # Larger matrices go to the library.
 _LOOPED = 12
@@ -31,29 +31,45 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return X, mm(inverse, dB - mm(dA, X))
 
 
+def mean_modulus(A: Float[Array, "n n"]) -> Float[Array, ""]:
+    """`|det A|^(1/n)`, the geometric mean of the moduli of the eigenvalues."""
+    if len(A) > _LOOPED:
+        return jnp.exp(jnp.linalg.slogdet(A)[1] / len(A))
+    return jnp.exp(jnp.log(abs(diagonal(_triangulate(A)))).mean())
+
+
 @jax.jit
 def _eliminate(A: Float[Array, "n n"], B: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """Gaussian elimination, then back substitution: Gauss–Jordan leaves larger residuals."""
     n = len(A)
     index = lax.iota(jnp.int32, n)[:, None]
+    rows = _triangulate(jnp.concatenate([A, B], axis=1))
 
-    def line(rows: Array, j: Array, axis: int) -> Array:
-        return lax.dynamic_slice_in_dim(rows, j, 1, axis, allow_negative_indices=False)
+    def substitute(i: Array, X: Array) -> Array:
+        j = n - 1 - i
+        column = _line(rows, j, 1)
+        row = _line(X, j, 0) / _line(column, j, 0)
+        return jnp.where(index < j, X - column * row, jnp.where(index == j, row, X))
 
-    def forward(j: Array, rows: Array) -> Array:
-        size = jnp.where(index >= j, abs(line(rows, j, 1)), -1)
+    return lax.fori_loop(0, n, substitute, rows[:, n:])
+
+
+def _triangulate(rows: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Row operations that make the first n columns upper triangular, but for round-off."""
+    n = len(rows)
+    index = lax.iota(jnp.int32, n)[:, None]
+
+    def clear_column(j: Array, rows: Array) -> Array:
+        size = jnp.where(index >= j, abs(_line(rows, j, 1)), -1)
         best = jnp.where(size == size.max(), index, n - 1).min()
-        pivot = line(rows, best, 0)
-        rows = jnp.where(index == best, line(rows, j, 0), rows)
-        pivot = pivot / line(pivot, j, 1)
-        below = rows - line(rows, j, 1) * pivot
+        pivot = _line(rows, best, 0)
+        rows = jnp.where(index == best, _line(rows, j, 0), rows)
+        below = rows - _line(rows, j, 1) / _line(pivot, j, 1) * pivot
         return jnp.where(index > j, below, jnp.where(index == j, pivot, rows))
 
-    rows = lax.fori_loop(0, n, forward, jnp.concatenate([A, B], axis=1))
-    upper = rows[:, :n]
+    return lax.fori_loop(0, n - 1, clear_column, rows)
 
-    def backward(i: Array, X: Array) -> Array:
-        j = n - 1 - i
-        return jnp.where(index < j, X - line(upper, j, 1) * line(X, j, 0), X)
 
-    return lax.fori_loop(0, n - 1, backward, rows[:, n:])
+def _line(M: Float[Array, "n k"], j: Array, axis: int) -> Array:
+    """Row or column j, by a slice, which fuses where a gather does not."""
+    return lax.dynamic_slice_in_dim(M, j, 1, axis, allow_negative_indices=False)

@@ -1,0 +1,137 @@
+"""Checks on the arguments of a matrix equation, and the reason why one has no solution.
+
+The reasons are found on the host, and only after a solver has failed.
+"""
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Complex, Float
+
+from kfjax._arrays import (
+    Numbers,
+    as_array,
+    float_dtype,
+    is_concrete,
+    require_finite,
+    shape_error,
+    to_device,
+)
+from kfjax._linalg.small import epsilon
+
+
+def checked_matrices(**given: Numbers) -> list[Array]:
+    """Those given of a, b, q, r and s as finite matrices of matching shapes and one dtype."""
+    dtype = float_dtype(*given.values())
+    arrays = {name: as_array(name, value) for name, value in given.items()}
+    for name, array in arrays.items():
+        if array.ndim == 0 or (array.ndim == 1 and (name in "bs" or array.size == 1)):
+            arrays[name] = array.reshape(-1, 1)
+    n = len(arrays["a"])
+    m = arrays["b"].shape[-1] if "b" in arrays else 0
+    expected = {"a": (n, n), "b": (n, m), "q": (n, n), "r": (m, m), "s": (n, m)}
+    for name, array in arrays.items():
+        if array.shape != expected[name]:
+            wanted = "a square matrix" if name == "a" else str(expected[name])
+            raise shape_error(name, array.shape, wanted)
+        require_finite(name, array)
+    return [to_device(array, dtype) for array in arrays.values()]
+
+
+def is_symmetric(M: Float[Array, "n n"]) -> Array | np.bool_:
+    """Is M symmetric but for round-off? Concrete values are judged without compiling anything."""
+    matrix = np.asarray(M) if is_concrete(M) else M
+    return abs(matrix - matrix.T).sum() <= epsilon(M) ** 0.5 * abs(matrix).sum()
+
+
+def why_no_solution(
+    a: Numbers,
+    b: Numbers,
+    q: Numbers,
+    r: Numbers,
+    s: Numbers = None,
+    *,
+    discrete: bool,
+    dual: bool = False,
+) -> str:
+    """Why a Riccati equation has no stabilising solution, as a clause.
+
+    With `dual` it is worded for an observer, whose equation has a = A', b = C', q = G Q G', r = R.
+    """
+    tolerance = epsilon(np.zeros((), float_dtype(a))) ** 0.5
+    a, b, q, r = (np.asarray(M, float) for M in (a, b, q, r))
+    s = np.zeros_like(b) if s is None else np.asarray(s, float)
+    boundary = "the unit circle" if discrete else "the imaginary axis"
+
+    for mode in _unreached_modes(a, b, tolerance):
+        if _beyond_boundary(mode, a, discrete) >= -tolerance:
+            subject = "the plant is not detectable" if dual else "(a, b) is not stabilisable"
+            cause = "no measurement sees it" if dual else "b does not reach it"
+            return f"{subject}: the mode at {_number(mode)} does not decay, and {cause}"
+    if not discrete and _is_singular(r, tolerance**2):
+        return f"{'R' if dual else 'r'} is singular, and the continuous equation needs its inverse"
+    if discrete and _is_singular(np.vstack([b, s, r]), tolerance**2):
+        if dual:
+            return "a combination of the measurements holds neither a state nor noise"
+        return "r + b' X b is singular for every X: a combination of inputs has no effect or cost"
+    feedback = np.linalg.pinv(r) @ s.T
+    free = a - b @ feedback
+    for mode in _unreached_modes(free.T, q - s @ feedback, tolerance):
+        if abs(_beyond_boundary(mode, free, discrete)) <= tolerance:
+            cause = "no process noise drives it" if dual else "q puts no cost on it"
+            return f"the mode at {_number(mode)} lies on the stability boundary, and {cause}"
+    if discrete and _is_singular(r, tolerance**2):
+        matrix = "the innovation covariance C P C' + R" if dual else "r + b' X b"
+        return f"{matrix} is singular at the solution, or a closed-loop mode lies on {boundary}"
+    joint = np.linalg.eigvalsh(np.block([[q, s], [s.T, r]]))
+    if joint[0] < -tolerance * joint[-1]:
+        matrix = "the joint covariance of the noises" if dual else "[q s; s' r]"
+        return f"{matrix} is indefinite, which leaves modes on the stability boundary, {boundary}"
+    return (
+        "the equation is too ill-conditioned for this precision: a mode is barely "
+        f"{'detectable' if dual else 'stabilisable'}, or stays within round-off of {boundary}"
+    )
+
+
+def why_no_lyapunov_solution(a: Float[Array, "n n"], most_states: int, *, discrete: bool) -> str:
+    """The message for a Lyapunov equation that could not be solved."""
+    modes = np.linalg.eigvals(np.asarray(a, float))
+    if discrete:
+        gaps = abs(modes[:, None] * modes - 1)
+    else:
+        gaps = abs(modes[:, None] + modes) / (abs(modes).max() or 1)
+    if gaps.min() <= epsilon(a) ** 0.5:
+        i, j = np.unravel_index(gaps.argmin(), gaps.shape)
+        relation = "a product of one" if discrete else "a sum of zero"
+        return (
+            f"The Lyapunov equation has no unique solution: the eigenvalues {_number(modes[i])} "
+            f"and {_number(modes[j])} of a have {relation}."
+        )
+    if len(a) > most_states and (abs(modes) - 1 if discrete else modes.real).max() > 0:
+        return f"a is not stable, which the Lyapunov solvers allow only up to {most_states} states."
+    return f"The Lyapunov equation is too ill-conditioned to solve in {a.dtype}."
+
+
+def _unreached_modes(
+    a: Float[np.ndarray, "n n"], b: Float[np.ndarray, "n m"], tolerance: float
+) -> Complex[np.ndarray, " modes"]:
+    """The eigenvalues λ at which `[a - λI, b]` loses rank (the Hautus test)."""
+    a, (scale, _) = scipy.linalg.matrix_balance(a, permute=False, separate=True)
+    b = b / scale[:, None]
+    b = b / np.maximum(np.linalg.norm(b, axis=0), np.finfo(float).tiny)
+    modes = np.linalg.eigvals(a)
+    size = np.linalg.norm(a, 2) or 1
+    pencils = (np.hstack([(a - mode * np.eye(len(a))) / size, b]) for mode in modes)
+    return modes[[scipy.linalg.svdvals(pencil)[-1] <= tolerance for pencil in pencils]]
+
+
+def _beyond_boundary(mode: complex, a: Float[np.ndarray, "n n"], discrete: bool) -> float:
+    return abs(mode) - 1 if discrete else mode.real / (abs(np.linalg.eigvals(a)).max() or 1)
+
+
+def _is_singular(M: Float[np.ndarray, "k m"], tolerance: float) -> bool:
+    values = scipy.linalg.svdvals(M)
+    return bool(values.size and values[-1] <= len(M) * tolerance * values[0])
+
+
+def _number(value: complex) -> str:
+    return f"{value.real:.4g}" if value.imag == 0 else f"{value:.4g}"
