@@ -96,3 +96,8 @@ def lower_inverse(L: Float[Array, "m m"]) -> Float[Array, "m m"]:
     for j in range(m):
         X = substitute(j, X)
     return X
+
+
+def snap(X: Array, where: Array) -> Array:
+    """X with zero in place of the entries that are only round-off. Derivatives are those of X."""
+    return X - lax.stop_gradient(jnp.where(where, X, 0))

@@ -1,0 +1,191 @@
+"""The loop over time, for any form of the covariance step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from kfjax._filters.problem import Gaps, Record, System
+from kfjax._filters.step import (
+    Columns,
+    Covariance,
+    Estimate,
+    Gain,
+    Observed,
+    advance_cov,
+    advance_mean,
+    correlate,
+    measure_cov,
+    measure_mean,
+    noise_left,
+)
+from kfjax._linalg.scan import at_step, scan_steps, varies
+from kfjax._linalg.small import diagonal, epsilon
+
+# A covariance has settled once it moves by less than one rounding a step over this many steps.
+_WINDOW = 32
+
+
+class Step(NamedTuple):
+    """Everything about one step, from which each pass keeps what it needs."""
+
+    pred_mean: Columns
+    pred_cov: Covariance
+    gain: Gain
+    estimate: Estimate
+
+
+class Outcome(NamedTuple):
+    """The end of a forward pass."""
+
+    kept: Any
+    mean: Columns
+    cov: Covariance
+    deviance: Float[Array, ""]  # -2 log-likelihood; without the innovations if any state is diffuse
+
+
+class CovarianceForm:
+    """Carries P itself. Other forms carry something else as their `spread`."""
+
+    def prepare(self, system: System) -> System:
+        """Do the work that precedes the loop."""
+        return system
+
+    def start(self, system: System) -> Any:
+        return system.P0
+
+    def covariance(self, spread: Any) -> Covariance:
+        return spread
+
+    def scale(self, spread: Any) -> Array:
+        """The size against which to judge a change in each entry."""
+        deviations = jnp.sqrt(diagonal(spread))
+        return deviations[:, None] * deviations
+
+    def step(self, system: System, P: Any, observed: Observed, tuned: bool) -> tuple[Gain, Any]:
+        gain = measure_cov(P, system.C, system.R, observed, system.reach, tuned=tuned)
+        gain = correlate(gain, system.N)
+        return gain, advance_cov(system.faded, gain.cov, *noise_left(gain, system.W, system.N))
+
+    def forward(
+        self, system: System, gaps: Gaps, record: Record, keep: Callable[[Step], Any], tuned: bool
+    ) -> Outcome:
+        """Filter a record, and stack `keep(step)` over time."""
+        zero = jnp.zeros((), record.x0.dtype)
+        carry = _Carry(first_columns(system, record), self.start(system), zero, zero)
+        if tuned and not varies(system) and len(gaps) > 4 * _WINDOW:
+            carry, kept = _with_shortcut(self, system, gaps, record, keep, carry)
+        else:
+
+            def step(carry: _Carry, system: System, *data: Any) -> tuple[_Carry, Any]:
+                gain, spread = self.step(system, carry.spread, data[0], tuned)
+                carry, whole = _step_mean(self, carry, gain, system, *data)
+                return carry._replace(spread=spread), keep(whole)
+
+            carry, kept = scan_steps(step, carry, (system, gaps, record.y, record.drive))
+        return Outcome(kept, carry.mean, self.covariance(carry.spread), carry.deviance)
+
+
+COVARIANCE = CovarianceForm()
+
+
+def first_columns(system: System, record: Record) -> Columns:
+    """The start's mean, then its response to each diffuse state."""
+    return record.x0 if system.unknown is None else jnp.hstack([record.x0, system.unknown])
+
+
+def widen(column: Array | None, like: Columns) -> Any:
+    """Data act on the mean, and not on the responses beside it."""
+    extra = like.shape[-1] - 1
+    return column if column is None or not extra else jnp.pad(column, ((0, 0), (0, extra)))
+
+
+def deviance_of(step: Step) -> Float[Array, ""]:
+    """One step's share of `Outcome.deviance`."""
+    normalized = step.estimate.normalized
+    return step.gain.log_det + (jnp.sum(normalized**2) if normalized.shape[1] == 1 else 0)
+
+
+def add_exactly(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
+    """Kahan's sum, without which a long float32 total stops growing."""
+    if total.dtype == jnp.float64:
+        return total + term, lost
+    new = total + (term + lost)
+    return new, (term + lost) - (new - total)
+
+
+class _Carry(NamedTuple):
+    mean: Columns
+    spread: Any
+    deviance: Float[Array, ""]
+    lost: Float[Array, ""]
+
+
+def _step_mean(
+    form: CovarianceForm,
+    carry: _Carry,
+    gain: Gain,
+    system: System,
+    observed: Observed,
+    y: Float[Array, "output 1"],
+    drive: Float[Array, "state 1"] | None,
+) -> tuple[_Carry, Step]:
+    x = carry.mean
+    estimate = measure_mean(gain, x, system.C, widen(y, x), observed)
+    step = Step(x, form.covariance(carry.spread), gain, estimate)
+    total = add_exactly(carry.deviance, carry.lost, deviance_of(step))
+    return _Carry(advance_mean(system.A, gain, estimate, widen(drive, x)), carry.spread, *total), step
+
+
+def _with_shortcut(
+    form: CovarianceForm,
+    system: System,
+    gaps: Gaps,
+    record: Record,
+    keep: Callable[[Step], Any],
+    carry: _Carry,
+) -> tuple[_Carry, PyTree]:
+    """Take full steps until the gaps and the covariance have stopped changing, then step means.
+
+    The two loops stand side by side, as XLA drops unread outputs only from loops that do not nest.
+    """
+    steps = len(gaps)
+    last_change = jnp.max(jnp.where(gaps != gaps[-1], lax.broadcasted_iota(int, gaps.shape, 0), 0))
+    tolerance = _WINDOW * epsilon(record.x0)
+
+    def step_mean(k: Array, carry: _Carry, gain: Gain, kept: PyTree) -> tuple[_Carry, PyTree]:
+        data = at_step((gaps, record.y, record.drive), k)
+        carry, whole = _step_mean(form, carry, gain, system, *data)
+        return carry, jax.tree.map(lambda all, one: _store(all, one, k), kept, keep(whole))
+
+    def full_step(state: tuple) -> tuple:
+        k, _, earlier, carry, _, kept = state
+        gain, spread = form.step(system, carry.spread, at_step(gaps, k), True)
+
+        def check() -> tuple[Bool[Array, ""], Array]:
+            # The last step's change rules out a cycle whose period divides the window.
+            change = jnp.maximum(abs(spread - earlier), abs(spread - carry.spread))
+            return jnp.all(change <= tolerance * form.scale(spread)), spread
+
+        is_due = (k > last_change) & (lax.rem(k, _WINDOW) == 0)
+        settled, earlier = lax.cond(is_due, check, lambda: (False, earlier))
+        carry, kept = step_mean(k, carry, gain, kept)
+        return k + 1, settled, earlier, carry._replace(spread=spread), gain, kept
+
+    def blank() -> tuple[Gain, PyTree]:
+        gain, _ = form.step(system, carry.spread, gaps[0], True)
+        return gain, keep(_step_mean(form, carry, gain, system, gaps[0], record.y[0], None)[1])
+
+    gain, kept = jax.eval_shape(blank)
+    gain = jax.tree.map(lambda leaf: lax.empty(leaf.shape, leaf.dtype), gain)
+    kept = jax.tree.map(lambda leaf: lax.empty((steps, *leaf.shape), leaf.dtype), kept)
+    state = (0, False, jnp.full_like(carry.spread, jnp.nan), carry, gain, kept)
+    k, _, _, carry, gain, kept = lax.while_loop(lambda s: (s[0] < steps) & ~s[1], full_step, state)
+    return lax.fori_loop(k, steps, lambda k, s: step_mean(k, s[0], gain, s[1]), (carry, kept))
+
+
+def _store(buffer: Array, entry: Array, k: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(buffer, entry, k, 0, allow_negative_indices=False)

@@ -1,0 +1,100 @@
+"""A model and a record, reduced to what the recursions need."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from kfjax._arrays import all_finite, nan_unless
+from kfjax._linalg.factor import is_covariance
+from kfjax._linalg.small import diagonal, eye, mv, symmetric
+from kfjax._models.model import Model
+from kfjax._models.records import forcing, net_measurements
+
+Gaps = Bool[Array, "time output 1"]  # True where observed
+
+
+class System(NamedTuple):
+    """All that the covariances depend on, but for the gaps."""
+
+    A: Float[Array, "*time state state"]
+    C: Float[Array, "*time output state"]
+    W: Float[Array, "*time state state"]
+    R: Float[Array, "*time output output"]
+    N: Float[Array, "*time state output"] | None  # the model's G N
+    P0: Float[Array, "state state"]
+    reach: Float[Array, " state"]
+    unknown: Float[Array, "state diffuse"] | None = None  # picks the diffuse states
+    fading: Float[Array, ""] | None = None
+    roots: Any = None  # factors of the covariances, for the forms that use them
+
+    @property
+    def faded(self) -> Float[Array, "*time state state"]:
+        """The transition that covariances see."""
+        return self.A if self.fading is None else self.fading * self.A
+
+
+class Record(NamedTuple):
+    """All that only the means depend on."""
+
+    x0: Float[Array, "state 1"]
+    y: Float[Array, "time output 1"]  # less the known inputs, NaN where missing
+    drive: Float[Array, "*time state 1"] | None  # B u + x_offset
+
+
+def pose(
+    model: Model,
+    y: Float[Array, "time output"],
+    u: Float[Array, "time input"] | None,
+    start: Any = None,
+    fading: Float[Array, ""] | None = None,
+) -> tuple[System, Gaps, Record]:
+    """The problem for checked arguments. Invalid values make its start NaN."""
+    W, N = model._noise()
+    reach = noise_reach(model.A, W)
+    valid, unknown = model._valid(), None
+    if start is not None:
+        x0, P0 = start.mean, symmetric(start.cov)
+        valid &= is_covariance(start.cov)
+    else:
+        x0, P0 = model.x0, model._start_cov()
+        if any(model.diffuse):
+            flags = np.array(model.diffuse)
+            unknown = jnp.asarray(np.eye(len(flags))[:, flags], P0.dtype)
+            P0 += eye(len(P0), P0) * jnp.where(flags, _stand_in(model.C, model.R, reach), 0)
+    if fading is not None:
+        valid &= fading >= 1
+    system = System(model.A, model.C, W, model.R, N, nan_unless(valid, P0), reach, unknown, fading)
+    x0 = x0[:, None] if u is None else nan_unless(all_finite(u), x0[:, None])
+    record = Record(x0, net_measurements(model, y, u), forcing(model.B, u, model.x_offset))
+    return system, ~jnp.isnan(y)[..., None], record
+
+
+def noise_reach(
+    A: Float[Array, "*time n n"], W: Float[Array, "*time n n"]
+) -> Float[Array, " n"]:
+    """The variance that a step's noise adds to each state, directly or else through others.
+
+    It is the yardstick for round-off in a variance that an exact sensor has brought to zero.
+    """
+    A, reach = lax.stop_gradient((A * A, diagonal(W)))
+    if A.ndim == 3:
+        A = A.max(0)
+    if reach.ndim == 2:
+        reach = jnp.where(reach > 0, reach, reach.max(0)).min(0)
+    return lax.fori_loop(1, len(A), lambda _, r: jnp.where(r > 0, r, mv(A, r)), reach)
+
+
+def _stand_in(C: Array, R: Array, reach: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A finite variance, of the problem's own scale, for diffuse states to start with.
+
+    Infinity plus any variance is infinity, so results do not depend on it. It lets the finite part
+    of the filter cope with exact sensors, and with unstable states that have no noise.
+    """
+    strength, noise = C * C, diagonal(R)
+    strength = strength.max(0) if strength.ndim == 3 else strength
+    noise = noise.min(0) if noise.ndim == 2 else noise
+    resolution = jnp.where(strength > 0, noise[:, None] / strength, jnp.inf).min(0)
+    return lax.stop_gradient(jnp.maximum(reach, jnp.where(resolution < jnp.inf, resolution, 0)))

@@ -1,0 +1,173 @@
+"""The measurement update and the time update, from which every filter is made.
+
+Each comes in two halves, as covariances do not depend on the measured values. Means are columns,
+and may be several side by side: they then share one covariance. A step that cannot be trusted
+gives NaN, which every later step inherits.
+"""
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from kfjax._arrays import nan_unless
+from kfjax._linalg.small import diagonal, epsilon, eye, mm, mv, snap, symmetric, whitener
+from kfjax._models.records import plus
+
+Covariance = Float[Array, "state state"]
+Columns = Float[Array, "state column"]
+Observed = Bool[Array, "output 1"]
+
+# Round-off no larger than that of this many steps' process noise counts as none.
+NOISE_STEPS = 1e3
+
+
+class Whitener(Protocol):
+    """`Σ⁻¹`, for `Σ Σ' = S`, with zero rows and columns for missing channels."""
+
+    def times(self, X: Float[Array, "output k"]) -> Float[Array, "output k"]: ...
+
+    def transposed_times(self, X: Float[Array, "output k"]) -> Float[Array, "output k"]: ...
+
+    def pivots(self) -> Float[Array, " output"]: ...
+
+
+class Triangle(NamedTuple):
+    """A `Whitener` held as a matrix."""
+
+    Z: Float[Array, "output output"]
+
+    def times(self, X: Float[Array, "output k"]) -> Float[Array, "output k"]:
+        return mm(self.Z, X)
+
+    def transposed_times(self, X: Float[Array, "output k"]) -> Float[Array, "output k"]:
+        return mm(self.Z.T, X)
+
+    def pivots(self) -> Float[Array, " output"]:
+        return diagonal(self.Z)
+
+
+class Gain(NamedTuple):
+    """What a measurement does, whatever its value."""
+
+    K: Float[Array, "state output"]
+    cov: Covariance
+    whitener: Whitener
+    log_det: Float[Array, ""]  # of 2π S
+    J: Float[Array, "state output"] | None = None  # N S⁻¹: what e tells of the process noise
+    link: Any = None  # what a smoother on factors needs
+
+
+class Estimate(NamedTuple):
+    """A measurement's effect on the mean. Missing channels have zero innovation."""
+
+    mean: Columns
+    innovation: Float[Array, "output column"]
+    normalized: Float[Array, "output column"]
+
+
+def innovation_cov(P: Covariance, C: Array, R: Array) -> Float[Array, "output output"]:
+    """`S = C P C' + R`."""
+    return mm(C, P, C.T) + R
+
+
+def on_observed(S: Array, observed: Observed) -> Float[Array, "output output"]:
+    """S with the identity in the rows and columns of missing channels."""
+    return jnp.where(observed & observed.T, S, eye(len(S), S))
+
+
+def log_det(pivots: Float[Array, " output"], observed: Observed) -> Float[Array, ""]:
+    """`log det 2π S` over the observed channels, from the diagonal of the whitener."""
+    return -2 * jnp.log(jnp.where(observed[:, 0], pivots / math.sqrt(2 * math.pi), 1)).sum()
+
+
+def measure_cov(
+    P: Covariance,
+    C: Float[Array, "output state"],
+    R: Float[Array, "output output"],
+    observed: Observed,
+    reach: Float[Array, " state"],
+    *,
+    tuned: bool = False,
+) -> Gain:
+    """`K = P C' S⁻¹` and `P - K S K'`. `reach` is the variance that one step adds to each state."""
+    Z = jnp.where(observed, whitener(on_observed(innovation_cov(P, C, R), observed)), 0)
+    H = mm(Z, mm(C, P))
+    K = mm(H.T, Z)
+    cov = P - mm(H.T, H)
+
+    eps = epsilon(P)
+    cancelled = cancellation(diagonal(P), C, diagonal(R), diagonal(Z))
+
+    def carefully(cov: Covariance) -> Covariance:
+        cov = joseph(cov, K, C, R)
+        exposed = (abs(unmeasured(K, C)) + eps) * diagonal(P)
+        kept = exposed <= eps**-0.6 * diagonal(cov) + NOISE_STEPS * reach
+        return nan_unless(jnp.all(kept) & jnp.all(cancelled <= eps**-0.6), nonnegative(cov))
+
+    if tuned:
+        margins = jnp.concatenate([diagonal(cov) - eps**0.25 * diagonal(P), eps**-0.25 - cancelled])
+        cov = lax.cond(jnp.all(margins >= 0), lambda cov: cov, carefully, cov)
+    else:
+        cov = carefully(cov)
+    return Gain(K, cov, Triangle(Z), log_det(diagonal(Z), observed))
+
+
+def joseph(cov: Covariance, K: Array, C: Array, R: Array) -> Covariance:
+    """Refine `cov = (I - K C) P` to `(I - K C) P (I - K C)' + K R K'`, which cancels less."""
+    return symmetric(cov - mm(mm(cov, C.T) - mm(K, R), K.T))
+
+
+def cancellation(P: Array, C: Array, R: Array, pivots: Array) -> Float[Array, " output"]:
+    """How much larger than each pivot of S its terms are, given the diagonals of P and R."""
+    return (mv(C * C, P) + R) * pivots**2
+
+
+def unmeasured(K: Array, C: Array) -> Float[Array, " state"]:
+    """The diagonal of `I - K C`."""
+    return 1 - (K * C.T).sum(1)
+
+
+def nonnegative(P: Covariance) -> Covariance:
+    """P, with zero for any variance that round-off has made negative."""
+    return snap(P, (P < 0) & jnp.eye(len(P), dtype=bool))
+
+
+def measure_mean(
+    gain: Gain, x: Columns, C: Array, y: Float[Array, "output column"], observed: Observed
+) -> Estimate:
+    """`e = y - C x`, `x + K e` and `ν = Σ⁻¹ e`. The known inputs are already out of y."""
+    e = jnp.where(observed, y - mm(C, x), 0)
+    return Estimate(x + mm(gain.K, e), e, gain.whitener.times(e))
+
+
+def correlate(gain: Gain, N: Float[Array, "state output"] | None) -> Gain:
+    """Add `J = N S⁻¹` to a gain, if the noises are correlated."""
+    if N is None:
+        return gain
+    return gain._replace(J=gain.whitener.transposed_times(gain.whitener.times(N.T)).T)
+
+
+def noise_left(gain: Gain, W: Covariance, N: Array | None) -> tuple[Covariance, Array | None]:
+    """After a measurement, the process noise's covariance, and its covariance with the state."""
+    if N is None or gain.J is None:
+        return W, None
+    return W - mm(gain.J, N.T), -mm(gain.K, N.T)
+
+
+def advance_cov(A: Array, P: Covariance, W: Covariance, cross: Array | None = None) -> Covariance:
+    """`A P A' + W`, and the terms from `cross = cov(x, w)`."""
+    return symmetric(plus(mm(A, P, A.T) + W, None if cross is None else 2 * mm(A, cross)))
+
+
+def advance_mean(A: Array, gain: Gain, estimate: Estimate, drive: Columns | None) -> Columns:
+    """`A x + B u + x_offset`, the last two being `drive`, and the noise that e has revealed."""
+    revealed = None if gain.J is None else mm(gain.J, estimate.innovation)
+    return plus(plus(mm(A, estimate.mean), drive), revealed)
+
+
+def predictor_gain(A: Array, gain: Gain) -> Float[Array, "state output"]:
+    """`A K + N S⁻¹`, which takes an innovation to the next prediction."""
+    return plus(mm(A, gain.K), gain.J)
