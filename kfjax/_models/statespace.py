@@ -1,0 +1,182 @@
+"""A deterministic linear system: a designed observer, controller or spectral factor."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from kfjax._arrays import (
+    Numbers,
+    all_finite,
+    as_array,
+    cast,
+    float_dtype,
+    is_concrete,
+    nan_unless,
+    require_finite,
+    shape_error,
+    to_device,
+)
+from kfjax._display import Printable, count
+from kfjax._linalg.exponential import exact_steps, held_step
+from kfjax._linalg.factor import over_time
+from kfjax._linalg.small import eye, mm
+from kfjax._models import checks
+from kfjax._models.continuous import _step, intervals
+from kfjax._models.simulate import propagate
+
+
+class StateSpace(Printable):
+    """A linear system in continuous time or, given the sample time `dt`, in discrete time.
+
+        dx/dt or x[k+1] = A x + B u
+        y               = C x + D u
+
+    A 1-D `B` is a column, a 1-D `C` is a row, and `D=0` is no feedthrough. A static gain has
+    empty `A`, `B` and `C`. `sys(s)` is the transfer matrix `C (s I - A)⁻¹ B + D`.
+    """
+
+    A: Float[Array, "state state"]
+    B: Float[Array, "state input"]
+    C: Float[Array, "output state"]
+    D: Float[Array, "output input"]
+    dt: float | None = eqx.field(static=True)
+
+    def __init__(self, A: Numbers, B: Numbers, C: Numbers, D: Numbers, dt: Numbers = None) -> None:
+        dtype = float_dtype(A, B, C, D)
+        for name, matrix in zip("ABCD", _checked_matrices(A, B, C, D), strict=True):
+            require_finite(name, matrix)
+            setattr(self, name, to_device(matrix, dtype))
+        if not is_concrete(dt):
+            raise ValueError("dt is part of a StateSpace's type: it must be static under jax.jit.")
+        # python-control marks continuous time with 0.
+        self.dt = None if dt is None or np.array_equal(dt, 0) else float(_step(dt))
+
+    def __call__(self, s: Numbers) -> Complex[Array, "*points output input"]:
+        """The transfer matrix at a complex s (z in discrete time), or at each in an array."""
+        self._require_single()
+        s = np.asarray(s) if is_concrete(s) else jnp.asarray(s)
+        if not jnp.issubdtype(s.dtype, jnp.number):
+            raise ValueError(f"s must be a number or an array of numbers, not of type {s.dtype}.")
+        return _response(self, to_device(s, jnp.promote_types(self.A.dtype, np.complex64)))
+
+    def simulate(
+        self, inputs: Numbers, *, dt: Numbers = None, times: Numbers = None, x0: Numbers = None
+    ) -> Float[Array, "time output"]:
+        """The outputs `C x[k] + D inputs[k]` for a record of inputs, from `x0` (zero by default).
+
+        A continuous system needs the step `dt` or the time stamps `times`, which may be uneven.
+        It is integrated exactly, with each input held until the next sample.
+        """
+        self._require_single()
+        n, width = self.B.shape
+        dtype = float_dtype(self.A, inputs, x0)
+        inputs = checks.series("inputs", inputs, "T", width)
+        x0 = np.zeros(n) if x0 is None else as_array("x0", x0)
+        x0 = x0 if x0.shape == (n,) else checks.vector("x0", x0, n)
+        require_finite("inputs", inputs)
+        require_finite("x0", x0)
+        steps = self._steps(len(inputs), dt, times)
+        outputs = _simulate(*cast((self, inputs, x0, steps), dtype))
+        if is_concrete(outputs) and not np.isfinite(outputs).all():
+            StateSpace(self.A, self.B, self.C, self.D)
+            raise ValueError(f"The output overflows {dtype}: the system is unstable.")
+        return outputs
+
+    def to_control(self) -> Any:
+        """The same system as a `control.StateSpace`."""
+        import control
+
+        return control.ss(*self._on_host(), self.dt or 0)
+
+    def to_scipy(self) -> Any:
+        """The same system as a `scipy.signal.StateSpace`."""
+        from scipy import signal
+
+        return signal.StateSpace(*self._on_host(), **({"dt": self.dt} if self.dt else {}))
+
+    def _on_host(self) -> list[np.ndarray]:
+        self._require_single()
+        return [np.array(matrix, float) for matrix in (self.A, self.B, self.C, self.D)]
+
+    def _require_single(self) -> None:
+        if self.A.ndim != 2:
+            raise ValueError(f"The system is a batch (A has shape {self.A.shape}): use jax.vmap.")
+
+    def _steps(self, length: int, dt: Numbers, times: Numbers) -> Any:
+        """The time from each sample to the next, or None for a discrete system."""
+        if self.dt is not None:
+            agrees = dt is None or (is_concrete(dt) and np.isclose(_step(dt), self.dt, atol=0))
+            if times is not None or not agrees:
+                raise ValueError(f"The system is discrete, with dt = {self.dt:g}: give no other.")
+            return None
+        if (dt is None) == (times is None):
+            raise ValueError(
+                "The system is continuous: give either the step dt or the time stamps times."
+            )
+        if times is None:
+            return _step(dt)
+        if (shape := np.shape(times) if is_concrete(times) else jnp.shape(times)) != (length,):
+            raise shape_error("times", shape, f"({length},), one stamp for each input,")
+        return intervals(times) if length > 1 else np.ones(1)
+
+    def _title(self) -> str:
+        if np.ndim(self.D) < 2:
+            return "StateSpace"
+        sizes = (self.A.shape[-1], self.D.shape[-1], self.D.shape[-2])
+        counts = ", ".join(map(count, sizes, ("state", "input", "output")))
+        return f"StateSpace, {'discrete' if self.dt else 'continuous'}: {counts}"
+
+
+def _checked_matrices(A: Numbers, B: Numbers, C: Numbers, D: Numbers) -> tuple[Any, ...]:
+    A, B, C, D = map(as_array, "ABCD", (A, B, C, D))
+    if A.size == 0:
+        D = checks.matrix("D", D, "outputs", "inputs", flat="row", varying=False)
+        empty = {"B": np.zeros((0, D.shape[1])), "C": np.zeros((D.shape[0], 0))}
+        for name, given in {"B": B, "C": C}.items():
+            if given.size:
+                raise shape_error(name, given.shape, f"{empty[name].shape}, as A is empty,")
+        return np.zeros((0, 0)), empty["B"], empty["C"], D
+    n = len(A) if A.ndim == 2 else 1
+    if A.shape not in ((), (n, n)):
+        raise shape_error("A", A.shape, "a square (n, n)")
+    B = checks.matrix("B", B, n, "inputs", flat="column", varying=False)
+    C = checks.matrix("C", C, "outputs", n, flat="row", varying=False)
+    shape = (len(C), B.shape[1])
+    if D.ndim == 0 and is_concrete(D) and float(D) == 0:
+        D = np.zeros(shape)
+    D = checks.matrix("D", D, *shape, flat="row" if len(C) == 1 else "column", varying=False)
+    return A.reshape(n, n), B, C, D
+
+
+@jax.jit
+def _response(sys: StateSpace, s: Complex[Array, "*points"]) -> Complex[Array, "*points p m"]:
+    A, B, C, D = (matrix.astype(s.dtype) for matrix in (sys.A, sys.B, sys.C, sys.D))
+    if not len(A):
+        return jnp.broadcast_to(D, s.shape + D.shape)
+    pencil = s[..., None, None] * eye(len(A), A) - A
+    states = jnp.linalg.solve(pencil, jnp.broadcast_to(B, s.shape + B.shape))
+    dynamic = jnp.matmul(C, states, precision=lax.Precision.HIGHEST)
+    return D + jnp.where(jnp.isinf(s)[..., None, None], 0, dynamic)
+
+
+@jax.jit
+def _simulate(
+    sys: StateSpace, inputs: Float[Array, "time m"], x0: Float[Array, " n"], dt: Array | None
+) -> Float[Array, "time p"]:
+    A, B, u = sys.A, sys.B, inputs[..., None]
+    outputs = over_time(mm, sys.D, u)
+    if len(A):
+        if dt is not None:
+            if dt.ndim:
+                A, held, _ = exact_steps(jnp.broadcast_to(A, dt.shape + A.shape), None, dt)
+            else:
+                A, held = held_step(A, dt)
+            B = over_time(mm, held, B)
+        outputs += over_time(mm, sys.C, propagate(A, x0[:, None], over_time(mm, B, u)))
+    forward = True if dt is None else jnp.all(dt >= 0 if dt.ndim else dt > 0)
+    return nan_unless(all_finite(inputs, x0, dt) & forward, outputs[..., 0])
