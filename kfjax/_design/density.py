@@ -1,0 +1,127 @@
+"""Checking a spectral density, and writing it as filtered white noise."""
+
+import contextlib
+
+import numpy as np
+from jaxtyping import Float
+
+from kfjax._design import polynomials as poly
+from kfjax._design.intake import Form, system_of
+from kfjax._design.realisation import (
+    Frequencies,
+    Response,
+    System,
+    beside,
+    diagonal,
+    frequencies,
+    identity,
+    inverse,
+    lag,
+    lead,
+    static,
+)
+from kfjax._design.reduction import truncate
+from kfjax._design.separation import off_axis, split
+from kfjax._design.spectrum import Spectrum
+
+# Asymmetry and negativity are forgiven up to this, in correlations: data may have been float32.
+_SLACK = 1e-6
+
+
+def spectrum_of(name: str, form: Form) -> Spectrum:
+    """A density as `H J H*`, or an error if it is not para-Hermitian and positive semi-definite.
+
+    With Z the stable part and R the polynomial one, `S = Z + Z* + R`. That sum would have to
+    cancel wherever S decays, so each row is first levelled by factors `s + a`, which H undoes.
+    """
+    S = system_of(form) if not isinstance(form, Spectrum) else form.H
+    S = off_axis(name, S, "makes the variance infinite")
+    if isinstance(form, Spectrum):
+        return Spectrum(S, form.J)
+    size = S.shape[0]
+    omega = frequencies(S.modes() if S.order else np.roots(np.trace(S.D[::-1], 0, 1, 2)))
+    values = form(1j * omega)
+    _require_hermitian(name, values, omega)
+    _require_positive(name, values, omega, _powers(values).max(0))
+
+    corners = [_corners(S[[i], [i]], omega, _powers(values)[:, i]) for i in range(size)]
+    level, undo = (diagonal([_chain(map(f, row)) for row in corners]) for f in (lead, lag))
+    flat = level @ S @ level.adjoint()
+    powers = _powers(values) * _powers(level(1j * omega)) ** 2
+    weight = _scales(powers, powers.max(0))[:, :, None] * np.eye(size)
+    Z = truncate(split(flat)[0], omega, weight, weight, 1e-13)
+    R = poly.add(flat.D, poly.adjoint(flat.D)) / 2
+
+    between = _between_crossings(Z + Z.adjoint() + static(R), powers.max(0), omega)
+    _require_positive(name, form(1j * between), between, _powers(values).max(0))
+    growing = np.concatenate([0 * R[:1], R[1:] / 2])
+    J = np.block([[0 * R[0], np.eye(size)], [np.eye(size), R[0]]])
+    return Spectrum(undo @ beside(Z.with_polynomial(growing), identity(size)), J)
+
+
+def _chain(factors: map) -> System:
+    product = identity(1)
+    for factor in factors:
+        product @= factor
+    return product
+
+
+def _powers(values: Response) -> Float[np.ndarray, "points rows"]:
+    return abs(np.diagonal(values, axis1=1, axis2=2))
+
+
+def _scales(powers: np.ndarray, peaks: np.ndarray) -> Float[np.ndarray, "points rows"]:
+    """What turns a density into correlations, with a floor for round-off where a power vanishes."""
+    floor = _SLACK * np.where(peaks > 0, peaks, _SLACK * (peaks.max() or 1))
+    return (powers + floor) ** -0.5
+
+
+def _correlations(values: Response, peaks: np.ndarray) -> Response:
+    scales = _scales(_powers(values), peaks)
+    return values * scales[:, :, None] * scales[:, None]
+
+
+def _require_hermitian(name: str, values: Response, omega: Frequencies) -> None:
+    scaled = _correlations(values, _powers(values).max(0))
+    gap = abs(scaled - scaled.conj().mT).max((1, 2))
+    if gap.max() > _SLACK * max(abs(scaled).max(), 1):
+        raise ValueError(
+            f"{name} is not para-Hermitian: S(-s)' differs from S(s) at ω = "
+            f"{omega[gap.argmax()]:.4g}. Write a density in s = jω, so that 1 + ω² is 1 - s². "
+            "Rational.from_shaping_filter(H) is the density of a shaping filter H."
+        )
+
+
+def _require_positive(name: str, values: Response, omega: Frequencies, peaks: np.ndarray) -> None:
+    least = np.linalg.eigvalsh(_correlations(values, peaks))[:, 0]
+    if least.min() < -_SLACK:
+        k = least.argmin()
+        raise ValueError(
+            f"{name} is not positive semi-definite: it has the negative eigenvalue "
+            f"{np.linalg.eigvalsh(values[k])[0]:.3g} at ω = {omega[k]:.4g}. "
+            "Mind that s = jω, so that 1 + ω² is 1 - s²."
+        )
+
+
+def _between_crossings(S: System, peaks: np.ndarray, omega: Frequencies) -> Frequencies:
+    """A frequency in each band where no eigenvalue of S changes sign, however narrow the band."""
+    edges = omega[[0, -1]]
+    with contextlib.suppress(np.linalg.LinAlgError):
+        lifted = S + static(np.diag(np.where(peaks > 0, 1e-11 * peaks, 1)))
+        zeros = inverse(lifted).modes()
+        edges = np.union1d(edges, zeros.imag[zeros.imag > abs(zeros.real)])
+    return np.concatenate([edges[:1] / 2, np.sqrt(edges[1:] * edges[:-1]), edges[-1:] * 2])
+
+
+def _corners(entry: System, omega: Frequencies, power: np.ndarray) -> list[float]:
+    """Corner frequencies a, such that `power × ∏ (ω² + a²)` is level and does not decay."""
+    if entry.D.any() or not power.any():
+        return []
+    C, excess = entry.C, 1
+    while excess <= entry.order and not poly.dot(C, entry.B).any():
+        C, excess = poly.dot(C, entry.A), excess + 1
+    moduli, corners = abs(entry.modes()), []
+    for _ in range(excess // 2 if excess <= entry.order else 0):
+        power = power / power.max() * omega**2
+        corners.append(moduli[np.argmin(abs(np.log(moduli**2 / power.max())))])
+    return corners

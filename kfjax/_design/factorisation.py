@@ -1,0 +1,211 @@
+"""Spectral factorisation: whitening at infinite frequency, then a Riccati equation."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from kfjax._design import polynomials as poly
+from kfjax._design.density import spectrum_of
+from kfjax._design.intake import read, result_dtype, shape_of
+from kfjax._design.polynomials import Matrix
+from kfjax._design.rational import RationalLike
+from kfjax._design.realisation import (
+    System,
+    diagonal,
+    frequencies,
+    identity,
+    lag,
+    lead,
+    realise,
+    static,
+    typical,
+)
+from kfjax._design.reduction import truncate
+from kfjax._design.spectrum import Spectrum, lyapunov
+from kfjax._arrays import shape_error
+from kfjax._models.statespace import StateSpace
+
+# The innovations of an accepted factor are white to this, at every frequency.
+_WHITE = 1e-5
+_LEAST_DAMPING = 1e-7
+_MOST_NEWTON_STEPS = 100
+
+
+def spectral_factor(density: RationalLike) -> StateSpace:
+    """The factor Δ in `S(s) = Δ(s) Δ(-s)'` that is stable and has a stable inverse.
+
+    Δ shapes unit white noise into a signal of density S. Its value at infinity is the lower
+    Cholesky factor of `S(∞)` when that is invertible. S may also decay with frequency; the
+    inverse of Δ then differentiates, and its finite poles are stable.
+
+    S must be para-Hermitian, `S(-s)' = S(s)`, and positive definite on the imaginary axis.
+    The factor comes from a Riccati equation, solved in float64 on the host.
+    """
+    form = read("density", density)
+    if len(set(shape := shape_of(form))) > 1:
+        raise shape_error("density", shape, "a square (n, n)")
+    S = spectrum_of("density", form)
+    if len(S.noises()[2]) > 1:
+        raise ValueError(
+            "density grows with frequency, so its factor is improper and has no state-space form. "
+            "Factorise density / (1 - s²)^k instead: the factor sought is (s + 1)^k times that one."
+        )
+    factor, inverse = factorise("density", S)
+    omega = frequencies(factor.modes(), inverse.modes())
+    left = np.linalg.inv(factor(1j * omega))
+    factor = truncate(factor, omega, left, np.broadcast_to(np.eye(shape[0]), left.shape), 1e-10)
+    return state_space(factor, result_dtype(density))
+
+
+def state_space(G: System, dtype: np.dtype) -> StateSpace:
+    """A proper system, moved from the host."""
+    return StateSpace(*(matrix.astype(dtype) for matrix in (G.A, G.B, G.C, G.D[0])))
+
+
+def factorise(name: str, S: Spectrum) -> tuple[System, System]:
+    """The factor Δ and its inverse, proper or not."""
+    level = levelled(name, S, 0)
+    H = level.spectrum.H
+    K = innovation_gain(name, level.spectrum)
+    one = np.eye(len(H.C))[None]
+    factor, inverse = System(H.A, K, H.C, one), System(H.A - K @ H.C, K, -H.C, one)
+    return level.undo @ factor, inverse @ level.filter
+
+
+class Levelled(NamedTuple):
+    """A density after `filter`, whose inverse is `undo`, has acted on its measured channels."""
+
+    spectrum: Spectrum
+    filter: System
+    undo: System
+
+
+def levelled(name: str, S: Spectrum, skip: int) -> Levelled:
+    """Filter all channels but the first `skip`, until their density is the identity at infinity.
+
+    A combination of channels with no white part is differentiated, by `s + a`, and a channel
+    whose density grows is smoothed. The filter is stable with a stable inverse, so nothing is lost.
+    """
+    size = S.H.shape[0] - skip
+    forward = back = identity(size)
+    for _ in range(S.H.order + size * len(S.H.D) * 2 + 2):
+        step, undo, done = _levelling_step(name, S.of(slice(skip, None)))
+        S = S.through(diagonal([identity(skip), step]))
+        forward, back = step @ forward, back @ undo
+        if done:
+            return Levelled(Spectrum(S.H.scaled(), S.J), forward, back)
+    raise _singular(name)
+
+
+def _levelling_step(name: str, S: Spectrum) -> tuple[System, System, bool]:
+    R = S.noises()[2]
+    size = R.shape[1]
+    steps, undos = [identity(1)] * size, [identity(1)] * size
+    mix = np.eye(size)
+    if len(R) > 1:
+        for i, entry in enumerate(np.diagonal(R, axis1=1, axis2=2).T):
+            if poly.degree(entry) > 0:
+                corner = typical(np.roots(entry[::-1]))
+                steps[i], undos[i] = lag(corner), lead(corner)
+    elif found := poly.dependencies(R[0]):
+        omega = frequencies(S.H.modes())
+        for i, weights in found.items():
+            mix[i] = weights
+            power = S.through(static(weights[None])).powers(omega)[:, 0]
+            if (power <= 1e-14 * S.powers(omega) @ weights**2).all():
+                raise _singular(name)
+            corner = np.sqrt((power * omega**2).max() / power.max())
+            steps[i], undos[i] = lead(corner), lag(corner)
+    else:
+        try:
+            root = np.linalg.cholesky(R[0])
+        except np.linalg.LinAlgError:
+            raise ValueError(f"{name} is not positive definite at high frequency.") from None
+        return static(linalg.solve_triangular(root, mix, lower=True)), static(root), True
+    return diagonal(steps) @ static(mix), static(poly.invert(mix)) @ diagonal(undos), False
+
+
+def _singular(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is singular at every frequency, and must be positive definite: some channel is "
+        "zero or follows exactly from the others. Leave it out, or add a white part to it."
+    )
+
+
+def innovation_gain(name: str, S: Spectrum) -> Matrix:
+    """The Kalman gain K for a levelled density, whose factor is `I + C (s I - A)⁻¹ K`.
+
+    A X + X A' + Q - K K' = 0,   K = X C' + N,   A - K C stable
+    """
+    A, C = S.H.A, S.H.C
+    Q, N, _ = S.noises()
+    if not len(A):
+        return N
+    best, omega = np.inf, 0.0
+    for K in _first_gains(A, C, Q, N):
+        K = _refine(A, C, Q, N, K)
+        error, where = _colour(S, K)
+        if error <= _WHITE:
+            return K
+        if error <= best:
+            best, omega = error, where
+    raise ValueError(
+        f"{name} has a zero on the imaginary axis near ω = {omega:.4g}, or is too close to "
+        "singular there to tell, so no factor has a stable inverse. Add a small constant to it."
+    )
+
+
+def _first_gains(A: Matrix, C: Matrix, Q: Matrix, N: Matrix):
+    """Stabilising gains to start from. A is stable, so zero is one, if a slow one."""
+    for balanced in (True, False):
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
+            X = linalg.solve_continuous_are(A.T, C.T, Q, np.eye(len(C)), s=N, balanced=balanced)
+            if _is_stable(A - (K := X @ C.T + N) @ C):
+                yield K
+    yield np.zeros_like(N)
+
+
+def _is_stable(A: Matrix) -> bool:
+    return bool(np.isfinite(A).all() and (np.linalg.eigvals(A).real < 0).all())
+
+
+def _refine(A: Matrix, C: Matrix, Q: Matrix, N: Matrix, K: Matrix) -> Matrix:
+    """Newton's method, for as long as it gains."""
+    X = _balanced_lyapunov(A - K @ C, Q + K @ K.T - K @ N.T - N @ K.T)
+    last = np.inf
+    for _ in range(_MOST_NEWTON_STEPS):
+        better = X @ C.T + N
+        if not _is_stable(A - better @ C):
+            break
+        residual = A @ X + X @ A.T + Q - better @ better.T
+        step = _balanced_lyapunov(A - better @ C, residual)
+        K, X, size = better, X + step, np.linalg.norm(step)
+        if size >= last and size <= 1e-6 * np.linalg.norm(X):
+            break
+        last = size
+    return K
+
+
+def _balanced_lyapunov(A: Matrix, Q: Matrix) -> Matrix:
+    return lyapunov(A, Q)
+
+
+def innovations(H: System, K: Matrix) -> System:
+    """What is left of H's outputs after an observer of gain K has watched the last of them."""
+    measured = H[slice(H.shape[0] - K.shape[1], None), :]
+    B = poly.add(H.B[None], -K @ measured.D)
+    return realise(H.A - K @ measured.C, B, H.C[None], H.D)
+
+
+def _colour(S: Spectrum, K: Matrix) -> tuple[float, float]:
+    """How far from white the innovations of this gain are at worst, and at what frequency."""
+    left = Spectrum(innovations(S.H, K), S.J)
+    zeros = left.H.modes()
+    damping = -zeros.real / np.maximum(abs(zeros), np.finfo(float).tiny)
+    if damping.min() <= _LEAST_DAMPING:
+        return 1.0, abs(zeros[damping.argmin()].imag)
+    omega = np.append(0, frequencies(zeros, S.H.modes()))
+    errors = abs(left(1j * omega) - np.eye(K.shape[1])).max((1, 2))
+    return errors.max(), omega[errors.argmax()]

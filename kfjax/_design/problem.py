@@ -1,0 +1,106 @@
+"""Reading and checking the data of a Wiener–Kolmogorov problem."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kfjax._arrays import shape_error
+from kfjax._design.density import spectrum_of
+from kfjax._design.factorisation import factorise
+from kfjax._design.intake import is_zero, read, read_sized, system_of
+from kfjax._design.polynomials import Matrix
+from kfjax._design.rational import RationalLike
+from kfjax._design.realisation import System, above, beside, identity, inverse, static
+from kfjax._design.reduction import minimal
+from kfjax._design.separation import axis_frequency
+from kfjax._design.spectrum import Spectrum, independent
+
+
+class Problem(NamedTuple):
+    """`plant` is P⁻¹, `noises` the density of `[ψ; φ]`, and the weight is `gamma* trace gamma`."""
+
+    plant: System
+    sensor: System
+    actuator: System
+    noises: Spectrum
+    gamma: System
+    gamma_inverse: System
+    trace: Matrix
+
+
+def read_problem(
+    plant: RationalLike,
+    sensor: RationalLike,
+    disturbance: RationalLike,
+    noise: RationalLike,
+    cross: RationalLike,
+    weight: RationalLike,
+    actuator: RationalLike,
+) -> Problem:
+    """The arguments of `wiener_kolmogorov`, checked and in state space."""
+    response = _plant(system_of(read("plant", plant)))
+    n = response.shape[0]
+    K = _stable("sensor", system_of(read_sized("sensor", sensor, None, n, flat="row")))
+    M = read_sized("actuator", 1 if actuator is None else actuator, n, None, flat="column")
+    return Problem(
+        response,
+        K,
+        _stable("actuator", system_of(M)),
+        _noises(disturbance, noise, 0 if cross is None else cross, n, K.shape[0]),
+        *_weight(1 if weight is None else weight, n),
+    )
+
+
+def _plant(P: System) -> System:
+    if P.shape[0] != P.shape[1]:
+        raise shape_error("plant", P.shape, "a square (n, n)")
+    try:
+        response = inverse(minimal(P))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "plant is singular: det P(s) is zero at every s, so P x = ψ does not determine x."
+        ) from None
+    if pole := _unstable_pole(response):
+        raise ValueError(
+            f"plant is unstable: det P(s) has a root {pole}. Design from spectra needs a "
+            "stabilised plant; steady_state handles an unstable one."
+        )
+    return response
+
+
+def _stable(name: str, G: System) -> System:
+    if _unstable_pole(G) and (pole := _unstable_pole(G := minimal(G))):
+        raise ValueError(f"{name} is unstable: it has a pole {pole}. Only its zeros may lie there.")
+    return G
+
+
+def _unstable_pole(G: System) -> str | None:
+    if (omega := axis_frequency(G)) is not None:
+        return f"on the imaginary axis, at ω = {omega:.4g}"
+    if G.order and (pole := np.sort(G.modes())[-1]).real >= 0:
+        return f"in the right half-plane, at s = {pole if pole.imag else pole.real:.4g}"
+    return None
+
+
+def _noises(
+    disturbance: RationalLike, noise: RationalLike, cross: RationalLike, n: int, m: int
+) -> Spectrum:
+    forms = read_sized("disturbance", disturbance, n, n), read_sized("noise", noise, m, m)
+    flat = "diagonal" if n == m else "row" if n == 1 else "column"
+    between = system_of(read_sized("cross", cross, n, m, flat=flat))
+    spectra = spectrum_of("disturbance", forms[0]), spectrum_of("noise", forms[1])
+    if is_zero(between):
+        return independent(*spectra)
+    first, second = map(system_of, forms)
+    joint = above(beside(first, between), beside(between.adjoint(), second))
+    return spectrum_of("With this cross, the joint density of disturbance and noise", joint)
+
+
+def _weight(weight: RationalLike, n: int) -> tuple[System, System, Matrix]:
+    R = system_of(read_sized("weight", weight, n, n))
+    transposed = spectrum_of("weight", R.T)
+    if not R.order and len(R.D) == 1:  # a constant needs no factor, so it may be singular
+        return identity(n), identity(n), R.D[0]
+    factor, factor_inverse = factorise("weight", transposed)
+    # The factor of a polynomial is a polynomial: its states are all hidden.
+    return (factor if R.order else static(factor.D)).T, factor_inverse.T, np.eye(n)

@@ -1,0 +1,180 @@
+"""Matrices written entry by entry, as ratios of polynomials in descending powers of s."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from kfjax._arrays import as_array, is_concrete, require_finite, shape_error
+from kfjax._design.polynomials import total
+from kfjax._design.realisation import Response, System, balancing, beside, static, typical
+from kfjax._design.reduction import minimal
+
+Coefficients = Float[np.ndarray, " power"]
+Table = list[list[Coefficients]]
+
+# Conversions from state space leave terms of about this relative size where zeros belong.
+_RESIDUE = 1e-13
+
+
+class Ratios(eqx.Module):
+    """A numerator and a denominator for each entry."""
+
+    num: Table
+    den: Table
+
+    def __call__(self, s: Any) -> Response:
+        xp: Any = np if is_concrete(self, s) else jnp
+        s = xp.asarray(s) + 0j
+        large = abs(s) > 1
+        z = xp.where(large, 1 / xp.where(large, s, 1), s)
+
+        def entry(num: Coefficients, den: Coefficients) -> Any:
+            # A long polynomial would overflow at a large s: it is taken in powers of 1 / s there.
+            top, bottom = (
+                xp.where(large, xp.polyval(p[::-1], z), xp.polyval(p, z)) for p in (num, den)
+            )
+            excess = len(num) - len(den)
+            return top / bottom * xp.where(large, s if excess > 0 else z, 1) ** abs(excess)
+
+        rows = zip(self.num, self.den, strict=True)
+        return xp.stack([xp.stack(list(map(entry, *row)), -1) for row in rows], -2)
+
+    def realise(self) -> System:
+        """A system with one companion block for each distinct denominator in a column."""
+        columns = []
+        for nums, dens in zip(*(zip(*t, strict=True) for t in (self.num, self.den)), strict=True):
+            groups: dict[tuple[float, ...], dict[int, Coefficients]] = {}
+            for i, (num, den) in enumerate(zip(nums, dens, strict=True)):
+                if num.any():
+                    groups.setdefault(tuple(den / den[0]), {})[i] = num / den[0]
+            blocks = (_companion(np.array(den), rows, len(nums)) for den, rows in groups.items())
+            columns.append(sum(blocks, static(np.zeros((len(nums), 1)))))
+        return beside(*columns)
+
+
+def _companion(den: Coefficients, nums: dict[int, Coefficients], rows: int) -> System:
+    n = len(den) - 1
+    rest = np.zeros((max(n + 1, *map(len, nums.values())), rows))
+    for i, num in nums.items():
+        rest[-len(num) :, i] = num
+    for k in range(len(rest) - n):  # long division, which leaves the quotient above the remainder
+        rest[k + 1 : k + 1 + n] = total(rest[k + 1 : k + 1 + n], -np.outer(den[1:], rest[k]))
+    D = rest[: len(rest) - n][::-1, :, None]
+    if not n:
+        return static(D)
+    A = np.vstack([-den[1:], np.eye(n - 1, n)])
+    scale = balancing(A)
+    return System(A * scale / scale[:, None], np.eye(n, 1) / scale[0], rest[-n:].T * scale, D)
+
+
+def read_ratios(num: Any, den: Any, name: str = "num") -> Ratios:
+    """Ratios from nested lists. A single polynomial serves for every entry."""
+    nums, dens = _table(name, num), _table("den", den)
+    top, bottom = (len(nums), len(nums[0])), (len(dens), len(dens[0]))
+    if bottom == (1, 1):
+        dens = [dens[0] * top[1]] * top[0]
+    elif top == (1, 1):
+        nums = [nums[0] * bottom[1]] * bottom[0]
+    elif top != bottom:
+        raise shape_error("den", bottom, f"{top} like num, or a single polynomial,")
+    if not all(den.any() for row in dens for den in row):
+        raise ValueError("den holds a denominator that is zero.")
+    return _from_pairs([list(map(_tidy, *row)) for row in zip(nums, dens, strict=True)])
+
+
+def _from_pairs(pairs: list[list[tuple[Coefficients, Coefficients]]]) -> Ratios:
+    return Ratios(*([[pair[k] for pair in row] for row in pairs] for k in (0, 1)))
+
+
+def is_sequence(value: Any) -> bool:
+    """Is this a list, a tuple or an array with an axis?"""
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def numbers(name: str, value: Any) -> np.ndarray:
+    """Finite numbers in float64."""
+    if not is_concrete(value):
+        raise ValueError(
+            f"{name} is traced, but design from spectra runs on the host. Design outside jit, "
+            "vmap and grad; the StateSpace that results works inside them."
+        )
+    array = np.array(as_array(name, value), float)
+    require_finite(name, array)
+    return array
+
+
+def _table(name: str, value: Any) -> Table:
+    value = value.to_numpy() if hasattr(value, "to_numpy") else value
+    if not is_sequence(value) or not any(map(is_sequence, value)):
+        return [[_coefficients(name, value)]]
+    if not all(is_sequence(row) and len(row) == len(value[0]) > 0 for row in value):
+        raise ValueError(
+            f"{name} must be one polynomial, or equally long rows of polynomials: "
+            f"{name}[i][j] lists the coefficients of entry (i, j)."
+        )
+    return [[_coefficients(name, entry) for entry in row] for row in value]
+
+
+def _coefficients(name: str, value: Any) -> Coefficients:
+    if isinstance(value, np.polynomial.Polynomial):
+        value = value.convert().coef[::-1]
+    array = np.atleast_1d(numbers(name, value))
+    if array.ndim != 1 or not array.size:
+        raise shape_error(f"A polynomial in {name}", array.shape, "a list of coefficients")
+    return np.trim_zeros(array, "f") if array.any() else np.zeros(1)
+
+
+def _tidy(num: Coefficients, den: Coefficients) -> tuple[Coefficients, Coefficients]:
+    """Cancel common powers of s, and drop leading terms that are round-off at every pole."""
+    if not num.any():
+        return num, np.ones(1)
+    while num[-1] == 0 and den[-1] == 0:
+        num, den = num[:-1], den[:-1]
+    if den[1:].any():
+        terms = abs(num) * abs(np.roots(den)).max() ** -np.arange(len(num), dtype=float)
+        num = num[np.argmax(terms > _RESIDUE * terms.max()) :]
+    return num, den
+
+
+def ratios_of(G: System) -> Ratios:
+    """Each entry of a system, in lowest terms."""
+    rows, columns = map(range, G.shape)
+    return _from_pairs([[_ratio(minimal(G[[i], [j]])) for j in columns] for i in rows])
+
+
+def _ratio(G: System) -> tuple[Coefficients, Coefficients]:
+    den = np.atleast_1d(np.poly(G.modes()).real)
+    num = np.convolve(G.D[::-1, 0, 0], den)
+    if G.order and (gain := np.linalg.norm(G.B @ G.C) / typical(G.modes())):
+        # det(s I - A + B C) = det(s I - A) (1 + C (s I - A)⁻¹ B)
+        num = np.polyadd(num, gain * total(np.poly(G.A - G.B @ G.C / gain).real, -den))
+    return _tidy(*(_without_residue(p, typical(G.modes())) for p in (num, den)))
+
+
+def _without_residue(p: Coefficients, rate: float) -> Coefficients:
+    terms = abs(p) * rate ** -np.arange(len(p), dtype=float)
+    beside_it = np.maximum(np.append(terms[1:], 0), np.append(0, terms[:-1]))
+    return _coefficients("num", np.where(terms > 10 * _RESIDUE * beside_it, p, 0))
+
+
+def ratio_text(num: Coefficients, den: Coefficients) -> str:
+    """`(s + 2) / (s^2 + 3 s + 1)`."""
+    if len(den) == 1:
+        return _text(num / den[0])
+    top, bottom = _text(num), _text(den)
+    top = f"({top})" if np.count_nonzero(num) > 1 else top
+    return f"{top} / ({bottom})" if " " in bottom else f"{top} / {bottom}"
+
+
+def _text(p: Coefficients) -> str:
+    text = ""
+    for power, coefficient in zip(reversed(range(len(p))), p, strict=True):
+        if coefficient:
+            size, variable = f"{abs(coefficient):.5g}", {0: "", 1: "s"}.get(power, f"s^{power}")
+            term = variable if size == "1" and power else f"{size} {variable}".strip()
+            signs = (" + ", " - ") if text else ("", "-")
+            text += signs[int(coefficient < 0)] + term
+    return text or "0"
