@@ -1,0 +1,42 @@
+"""Checking a filter's design against the true plant that it is to be tried on."""
+
+from typing import Any
+
+from jaxtyping import Array
+
+from kfjax._arrays import Numbers, cast, float_dtype, shape_error
+from kfjax._models import checks
+from kfjax._models.model import Model
+from kfjax._models.records import checked_inputs, require_kind, require_proper_start
+
+
+def checked_pair(design: Model, truth: Model, steps: int, u: Numbers) -> tuple[Model, Model, Any]:
+    """Both models and u in one dtype. One of the models may have no inputs."""
+    require_kind(design, name="design")
+    require_kind(truth, name="truth")
+    require_proper_start(truth, "The truth")
+    (_, outputs, inputs), (_, true_outputs, true_inputs) = design._sizes(), truth._sizes()
+    if outputs != true_outputs:
+        expected = f"{(outputs, truth.C.shape[-1])}, with as many outputs as the design,"
+        raise shape_error("truth.C", truth.C.shape, expected)
+    if inputs and true_inputs and inputs != true_inputs:
+        name, matrix = ("B", truth.B) if truth.D is None else ("D", truth.D)
+        assert matrix is not None
+        expected = f"{(matrix.shape[-2], inputs)}, with as many inputs as the design,"
+        raise shape_error(f"truth.{name}", matrix.shape, expected)
+    for name, model in (("design", design), ("truth", truth)):
+        checks.require_length({f"{name}.{k}": a for k, a in model._varying().items()}, steps)
+    dtype = float_dtype(design.A, truth.A, u)
+    return cast((design, truth, checked_inputs(design if inputs else truth, u, steps)), dtype)
+
+
+def require_states(truth: Model, *sizes: int) -> None:
+    """Raise unless the truth's state can be compared with an estimate of one of these sizes."""
+    if truth.A.shape[-1] not in sizes:
+        shapes = " or ".join(str((size, size)) for size in sizes)
+        raise shape_error("truth.A", truth.A.shape, f"{shapes}, to match the states estimated,")
+
+
+def inputs_of(model: Model, u: Array | None) -> Array | None:
+    """u, or None for a model that takes no inputs."""
+    return u if model._sizes()[2] else None

@@ -1,0 +1,152 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import block_diag
+
+import kfjax as kf
+from tests.transforms import assert_differentiable
+
+STEPS = 6
+
+
+def random_fields(rng, varying=False, n=3, m=2, q=2):
+    time = (STEPS,) if varying else ()
+    root = rng.normal(size=(*time, q + m, q + m + 2))
+    noise = root @ root.mT / 4
+    shapes = {"A": (n, n), "B": (n, 1), "C": (m, n), "D": (m, 1), "G": (n, q)}
+    shapes |= {"x_offset": (n,), "y_offset": (m,)}
+    fields = {name: 0.6 * rng.normal(size=time + shape) for name, shape in shapes.items()}
+    fields |= {"Q": noise[..., :q, :q], "N": noise[..., :q, q:], "R": noise[..., q:, q:]}
+    root = rng.normal(size=(n, n))
+    return fields | {"x0": rng.normal(size=n), "P0": root @ root.T}
+
+
+def dense(model, u):
+    """All states and measurements as affine maps of independent sources with covariance `cov`."""
+    n, m, q = len(model.x0), model.C.shape[-2], model.G.shape[-1]
+    sources = np.eye(1 + n + STEPS * (q + m))
+    one, x = sources[:1], np.outer(model.x0, sources[0]) + sources[1 : 1 + n]
+    blocks = [0, np.zeros((n, n)) if model.P0 is None else np.asarray(model.P0)]
+    states, outputs = [], []
+    for k, noise in enumerate(np.split(sources[1 + n :], STEPS)):
+        now = jax.tree.map(np.asarray, model)._arguments()
+        now = {name: 0 * np.zeros(1) if a is None else np.asarray(a) for name, a in now.items()}
+        now |= {name: now[name][k] for name in model._varying()}
+        N = np.broadcast_to(now["N"], (q, m))
+        blocks.append(np.block([[now["Q"], N], [N.T, now["R"]]]))
+        states.append(x)
+        outputs.append(
+            now["C"] @ x + noise[q:] + (now["D"] @ u[k] + now["y_offset"])[:, None] * one
+        )
+        x = now["A"] @ x + now["G"] @ noise[:q] + (now["B"] @ u[k] + now["x_offset"])[:, None] * one
+    return states, outputs, block_diag(*blocks)
+
+
+def dense_error(design, truth, u):
+    xd, yd, cov = dense(design, u)
+    xt, yt, moments = dense(truth, u)
+    moments[0, 0] = 1
+    errors = []
+    for k in range(STEPS):
+        assumed, seen = np.vstack(yd[: k + 1]), np.vstack(yt[: k + 1])
+        weights = np.linalg.solve(assumed @ cov @ assumed.T, assumed @ cov @ xd[k].T).T
+        error = xt[k] - weights @ seen
+        error[:, 0] -= xd[k][:, 0] - weights @ assumed[:, 0]
+        errors.append(error @ moments @ error.T)
+    return np.array(errors)
+
+
+@given(st.integers(0, 2**32), st.booleans())
+def test_equals_dense_algebra_when_every_field_differs(seed, varying):
+    rng = np.random.default_rng(seed)
+    design, truth = (kf.Model(**random_fields(rng, varying)) for _ in range(2))
+    u = rng.normal(size=(STEPS, 1))
+    errors = kf.mean_square_error(design, truth, STEPS, u)
+    np.testing.assert_allclose(errors, dense_error(design, truth, u), rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("plain", ["design", "truth"])
+def test_either_model_may_lack_fields(plain):
+    rng = np.random.default_rng(1)
+    full, bare = kf.Model(**random_fields(rng, True)), kf.Model(**random_fields(rng, q=1))
+    bare = bare.replace(B=None, D=None, N=None, x_offset=None, y_offset=None)
+    design, truth = (bare, full) if plain == "design" else (full, bare.replace(P0=None))
+    u = rng.normal(size=(STEPS, 1))
+    errors = kf.mean_square_error(design, truth, STEPS, u)
+    np.testing.assert_allclose(errors, dense_error(design, truth, u), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-12), (np.float32, 1e-5)])
+def test_a_huge_or_overflowing_state_costs_no_digits(dtype, rtol):
+    fields = {"A": [[2, 0], [0, 0.5]], "C": [[1, 0], [0, 1]], "Q": 1, "R": 1, "P0": 1}
+    model = kf.Model(**fields, x0=np.array([1e12, 0], dtype))
+    errors = kf.mean_square_error(model, model, 2000)
+    assert errors.dtype == dtype
+    np.testing.assert_allclose(errors[0], np.eye(2) / 2, rtol=rtol)
+    np.testing.assert_allclose(errors[40:, 0, 0], (1 + 5**0.5) / 4, rtol=rtol)
+
+    # The stable state may be mismodelled, and the overflowing one may not.
+    wrong = kf.mean_square_error(model.replace(A=[[2, 0], [0, 0.9]]), model, 2000)
+    np.testing.assert_allclose(wrong[-1], wrong[40], rtol=rtol)
+    assert wrong[-1, 1, 1] > 1.01 * errors[-1, 1, 1]
+    with pytest.raises(ValueError, match="overflow"):
+        kf.mean_square_error(model.replace(A=[[2.001, 0], [0, 0.5]]), model, 2000)
+
+
+def test_after_an_overflow_only_derivatives_that_need_the_state_are_lost():
+    truth = kf.Model(A=2, C=1, Q=1, R=1, P0=1)
+
+    def slopes(steps):
+        last = jax.grad(lambda design: kf.mean_square_error(design, truth, steps)[-1, 0, 0])
+        return last(truth.replace(R=3))
+
+    early, late = slopes(60), slopes(1200)
+    np.testing.assert_allclose(late.R, early.R, rtol=1e-10)
+    assert early.R > 0 and not np.isfinite(late.A)
+
+
+def test_derivatives():
+    rng = np.random.default_rng(2)
+    design, truth = (kf.Model(**random_fields(rng, n=2, m=1, q=1)) for _ in range(2))
+    u = rng.normal(size=STEPS)
+    leaves, tree = jax.tree.flatten((design, truth))
+
+    def loss(scales):
+        models = tree.unflatten([leaf * scales[i] for i, leaf in enumerate(leaves)])
+        return kf.mean_square_error(*models, STEPS, u).mean()
+
+    assert_differentiable(loss, np.ones(len(leaves)))
+
+
+def test_invalid_values_give_nan_under_vmap():
+    model = kf.Model(A=0.9, C=1, Q=1, R=1, P0=1)
+
+    def error(assumed, true):
+        return kf.mean_square_error(model.replace(Q=assumed), model.replace(Q=true), 3)
+
+    errors = jax.vmap(error)(jnp.array([1, -0.1, 1]), jnp.array([1, 1, -0.1]))
+    np.testing.assert_allclose(errors[0, 0], 0.5)
+    assert np.isnan(errors[1:]).all()
+
+
+@pytest.mark.parametrize(
+    ("design", "truth", "u", "message"),
+    [
+        ({}, {"A": np.eye(2), "C": [1, 0]}, None, r"truth.A has shape \(2, 2\), but \(1, 1\)"),
+        ({}, {"C": [[1], [1]]}, None, "as many outputs"),
+        ({"B": 1}, {"B": [[1, 1]]}, np.ones(3), "as many inputs"),
+        ({}, {"B": 1}, None, "u is needed"),
+        ({}, {}, np.ones(3), "neither B nor D"),
+        ({}, {"Q": np.ones((4, 1, 1))}, None, r"truth.Q has shape \(4, 1, 1\)"),
+        ({}, {"diffuse": True}, None, "truth cannot start from diffuse"),
+        ({"P0": None}, {}, None, "what is known of the state"),
+        ({"Q": 0, "R": 0}, {}, None, "filter fails"),
+    ],
+)
+def test_bad_input(design, truth, u, message):
+    fields = {"A": 1, "C": 1, "Q": 1, "R": 1, "P0": 1}
+    with pytest.raises(ValueError, match=message):
+        kf.mean_square_error(kf.Model(**fields | design), kf.Model(**fields | truth), 3, u)
