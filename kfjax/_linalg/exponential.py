@@ -9,17 +9,18 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._arrays import nan_unless
 from kfjax._linalg.small import diagonal, eye, mm, symmetric
 
 State = TypeVar("State")
 
-# With a rate times the step of at most SHORT, TERMS terms of a series are exact in float64.
-SHORT = 1 / 16
-TERMS = 10
+# With a rate times the step of at most _SHORT, _TERMS terms of a series are exact in float64.
+_SHORT = 1 / 16
+_TERMS = 10
 
 _ROUND = 8
 _MOST_ROUNDS = 15
@@ -42,27 +43,46 @@ class _Step(NamedTuple):
         return self.rest + self.unit * eye(len(self.rest), self.rest)
 
 
-def doublings(rate: Float[Array, "*batch"]) -> Int[Array, "*batch"]:
-    """How often to halve an interval to make it short, given its rate times its length."""
-    halvings = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(rate) / SHORT, 1)))
-    return jnp.nan_to_num(halvings, posinf=1e4).astype(int)
+def doublings(rate: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """How often to double a short step to cover an interval, and the step's share of it.
+
+    `rate` is the interval's length times a bound on how fast the state changes. Needless
+    doublings lose nothing, so the count is a whole number of rounds, and at least one.
+    """
+    needed = jnp.log2(jnp.maximum(lax.stop_gradient(rate) / _SHORT, 2))
+    count = _ROUND * jnp.nan_to_num(jnp.ceil(needed / _ROUND), posinf=1e3).astype(jnp.int32)
+    return count, jnp.ldexp(jnp.ones((), rate.dtype), -count)
 
 
-def repeat(double: Callable[[Array, State], State], state: State, count: Array) -> State:
-    """Apply `double(i, state)` for i below `count`, rounded up to a whole number of rounds.
+def when(wanted: Bool[Array, ""], change: Callable[[State], State], state: State) -> State:
+    """`change(state)` if wanted. Under `vmap` the work is skipped if no member wants it."""
 
-    Unlike a `while_loop`, this has derivatives in both modes. A count beyond reach gives NaN.
+    def for_each_member(state: State) -> State:
+        return lax.cond(wanted, change, lambda state: state, state)
+
+    return lax.cond(unvmap_any(wanted), for_each_member, lambda state: state, state)
+
+
+def repeat(double: Callable[[State], State], state: State, count: Int[Array, ""]) -> State:
+    """Apply `double` as often as `doublings` says. A count beyond reach gives NaN.
+
+    Unlike a `while_loop`, this has derivatives in both modes.
     """
 
-    @jax.checkpoint
-    def one_round(state: State, first: Array) -> tuple[State, None]:
-        def run(state: State) -> State:
-            return lax.fori_loop(0, _ROUND, lambda i, state: double(first + i, state), state)
+    def run(state: State) -> State:
+        return lax.fori_loop(0, _ROUND, lambda _, state: double(state), state)
 
-        return lax.cond(first < count, run, lambda state: state, state), None
+    @jax.checkpoint
+    def one_round(state: State, done: Array) -> tuple[State, None]:
+        return when(done < count, run, state), None
 
     state, _ = lax.scan(one_round, state, _ROUND * jnp.arange(_MOST_ROUNDS))
     return nan_unless(count <= _ROUND * _MOST_ROUNDS, state)
+
+
+def short_change(A: Float[Array, "n n"], h: Float[Array, ""]) -> Float[Array, "n n"]:
+    """`exp(A h) - I`, for a step that `doublings` has made short."""
+    return _short_step(A, None, h).rest
 
 
 def held_step(
@@ -77,11 +97,8 @@ def exact_steps(
     A: Float[Array, "time n n"], W: Float[Array, "time n n"] | None, dt: Float[Array, " time"]
 ) -> tuple[Array, Array, Array | None]:
     """For each step, `exp(A dt)`, `∫ exp(A s) ds` and, given W, `∫ exp(A s) W exp(A s)' ds`."""
-    # Needless doublings lose nothing, so all steps take as many as the longest one needs.
-    rate = jnp.max(jnp.abs(A).sum(-1) * jnp.abs(dt)[:, None], initial=0)
-    count = _ROUND * jnp.maximum(-(-doublings(rate) // _ROUND), 1)
-    steps = jax.vmap(_short_step)(A, W, dt * jnp.ldexp(jnp.ones((), dt.dtype), -count))
-    steps = repeat(lambda _, steps: jax.vmap(_double)(steps), steps, count)
+    count, share = doublings(jnp.max(jnp.abs(A).sum(-1) * jnp.abs(dt)[:, None], initial=0))
+    steps = repeat(jax.vmap(_double), jax.vmap(_short_step)(A, W, dt * share), count)
     return jax.vmap(lambda step: step.transition)(steps), steps.integral, steps.noise
 
 
@@ -94,7 +111,7 @@ def _short_step(A: Array, W: Array | None, h: Array) -> _Step:
             noise = W + 2 * symmetric(mm(Ah, noise)) / k
         return (identity + mm(Ah, integral) / k, noise), None
 
-    (integral, noise), _ = lax.scan(horner, (identity, W), jnp.arange(TERMS, 1, -1, A.dtype))
+    (integral, noise), _ = lax.scan(horner, (identity, W), jnp.arange(_TERMS, 1, -1, A.dtype))
     unit = jnp.ones(len(A), A.dtype)
     return _Step(unit, mm(Ah, integral), h * integral, None if noise is None else h * noise)
 

@@ -3,6 +3,8 @@
 The reasons are found on the host, and only after a solver has failed.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Complex, Float
@@ -17,6 +19,47 @@ from kfjax._arrays import (
     to_device,
 )
 from kfjax._linalg.small import epsilon
+
+
+class _Words(NamedTuple):
+    subject: str
+    quality: str
+    unreached: str
+    free: str
+    r: str
+    weight: str
+    idle: str
+
+
+_WORDS = {
+    "equation": _Words(
+        subject="(a, b)",
+        quality="stabilisable",
+        unreached="b does not reach it",
+        free="q puts no cost on it",
+        r="r",
+        weight="r + b' X b",
+        idle="a combination of the inputs has neither effect nor cost",
+    ),
+    "regulator": _Words(
+        subject="the plant",
+        quality="stabilisable",
+        unreached="no input reaches it",
+        free="state_cost puts no cost on it",
+        r="input_cost",
+        weight="input_cost + B' X B",
+        idle="a combination of the inputs has neither effect nor cost",
+    ),
+    "filter": _Words(
+        subject="the plant",
+        quality="detectable",
+        unreached="no measurement sees it",
+        free="no process noise drives it",
+        r="R",
+        weight="the innovation covariance C P C' + R",
+        idle="a combination of the measurements holds neither a state nor noise",
+    ),
+}
 
 
 def checked_matrices(**given: Numbers) -> list[Array]:
@@ -51,44 +94,41 @@ def why_no_solution(
     s: Numbers = None,
     *,
     discrete: bool,
-    dual: bool = False,
+    role: str = "equation",
 ) -> str:
     """Why a Riccati equation has no stabilising solution, as a clause.
 
-    With `dual` it is worded for an observer, whose equation has a = A', b = C', q = G Q G', r = R.
+    It is worded for the bare `"equation"`, for a `"regulator"`, or for a `"filter"`, whose
+    equation has a = A', b = C', q = G Q G', r = R and s = G N.
     """
-    tolerance = epsilon(np.zeros((), float_dtype(a))) ** 0.5
+    words, tolerance = _WORDS[role], epsilon(np.zeros((), float_dtype(a))) ** 0.5
     a, b, q, r = (np.asarray(M, float) for M in (a, b, q, r))
     s = np.zeros_like(b) if s is None else np.asarray(s, float)
     boundary = "the unit circle" if discrete else "the imaginary axis"
 
     for mode in _unreached_modes(a, b, tolerance):
         if _beyond_boundary(mode, a, discrete) >= -tolerance:
-            subject = "the plant is not detectable" if dual else "(a, b) is not stabilisable"
-            cause = "no measurement sees it" if dual else "b does not reach it"
-            return f"{subject}: the mode at {_number(mode)} does not decay, and {cause}"
+            return (
+                f"{words.subject} is not {words.quality}: the mode at {_number(mode)} does not "
+                f"decay, and {words.unreached}"
+            )
     if not discrete and _is_singular(r, tolerance**2):
-        return f"{'R' if dual else 'r'} is singular, and the continuous equation needs its inverse"
+        return f"{words.r} is singular, and in continuous time its inverse is needed"
     if discrete and _is_singular(np.vstack([b, s, r]), tolerance**2):
-        if dual:
-            return "a combination of the measurements holds neither a state nor noise"
-        return "r + b' X b is singular for every X: a combination of inputs has no effect or cost"
+        return f"{words.weight} is always singular: {words.idle}"
     feedback = np.linalg.pinv(r) @ s.T
     free = a - b @ feedback
     for mode in _unreached_modes(free.T, q - s @ feedback, tolerance):
         if abs(_beyond_boundary(mode, free, discrete)) <= tolerance:
-            cause = "no process noise drives it" if dual else "q puts no cost on it"
-            return f"the mode at {_number(mode)} lies on the stability boundary, and {cause}"
+            return f"the mode at {_number(mode)} lies on the stability boundary, and {words.free}"
     if discrete and _is_singular(r, tolerance**2):
-        matrix = "the innovation covariance C P C' + R" if dual else "r + b' X b"
-        return f"{matrix} is singular at the solution, or a closed-loop mode lies on {boundary}"
+        return f"{words.weight} is singular at the solution, or a mode stays on {boundary}"
     joint = np.linalg.eigvalsh(np.block([[q, s], [s.T, r]]))
     if joint[0] < -tolerance * joint[-1]:
-        matrix = "the joint covariance of the noises" if dual else "[q s; s' r]"
-        return f"{matrix} is indefinite, which leaves modes on the stability boundary, {boundary}"
+        return f"[q s; s' r] is indefinite, which leaves modes on {boundary}"
     return (
         "the equation is too ill-conditioned for this precision: a mode is barely "
-        f"{'detectable' if dual else 'stabilisable'}, or stays within round-off of {boundary}"
+        f"{words.quality}, or stays within round-off of {boundary}"
     )
 
 

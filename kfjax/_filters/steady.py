@@ -1,0 +1,127 @@
+"""The filter that a constant model settles to, and its observer."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from kfjax._arrays import all_finite, is_concrete, nan_unless
+from kfjax._display import Printable
+from kfjax._filters.bucy import continuous_gain, is_definite
+from kfjax._filters.problem import noise_reach
+from kfjax._filters.step import Gain, correlate, innovation_cov, measure_cov, predictor_gain
+from kfjax._linalg.riccati import care, dare
+from kfjax._linalg.small import eye, mm, symmetric, whitener
+from kfjax._linalg.solvability import why_no_solution
+from kfjax._models.continuous import ContinuousModel
+from kfjax._models.linear import LinearModel
+from kfjax._models.model import Model
+from kfjax._models.records import require_constant, require_kind
+from kfjax._models.statespace import StateSpace
+
+
+class SteadyState(Printable):
+    """The constant-gain filter.
+
+    - `gain`: K, which corrects the estimate: `x = x⁻ + K e`, or `dx/dt = ... + K e`.
+    - `cov`: the covariance of the error in that estimate.
+    - `predictor_gain`: L, which corrects the prediction: `x⁻[k+1] = A x⁻ + B u + L e`.
+      It is what python-control's `dlqe` returns. `None` in continuous time.
+    - `pred_cov`: the covariance of the error in `x⁻`. `None` in continuous time.
+    - `innovation_cov`: the covariance of e. In continuous time it is the density R.
+    - `observer`: a `StateSpace` from `[y, u]` to the estimate of x.
+    - `ok`: False, with NaN elsewhere, if there is no steady state.
+    """
+
+    gain: Float[Array, "state output"]
+    cov: Float[Array, "state state"]
+    predictor_gain: Float[Array, "state output"] | None
+    pred_cov: Float[Array, "state state"] | None
+    innovation_cov: Float[Array, "output output"]
+    observer: StateSpace
+    ok: Bool[Array, ""]
+
+
+def steady_state(model: Model | ContinuousModel) -> SteadyState:
+    """The gain and covariance that the filter of a constant model settles to.
+
+    For a `ContinuousModel`, with `W = G Q G'`:
+
+        0 = A P + P A' + W - K R K',     K = (P C' + G N) R⁻¹
+        dx/dt = (A - K C) x + K y + (B - K D) u
+
+    For a `Model`, with P the covariance of the prediction and `S = C P C' + R`:
+
+        P = A P A' + W - L S L',         L = (A P C' + G N) S⁻¹,    K = P C' S⁻¹
+        x⁻[k+1] = (A - L C) x⁻ + L y + (B - L D) u,     x = x⁻ + K (y - C x⁻ - D u)
+
+    The observer is always stable, and a discrete one counts time in samples (`dt=1`). It is
+    linear, so it leaves offsets out: subtract `y_offset` from y, and give `x_offset` as a column
+    of B whose input is one. The start, `x0` and `P0`, plays no part.
+
+    A plant that is not detectable, or has a marginal mode that no noise drives, raises a
+    `ValueError` that says so.
+    """
+    require_settling(model, "A steady state")
+    result = settle(model)
+    if is_concrete(model, result) and not result.ok:
+        raise no_steady_state(model)
+    return result
+
+
+def require_settling(model: LinearModel, purpose: str) -> None:
+    """Raise unless this is the kind of model that can have a steady state."""
+    require_kind(model, LinearModel)
+    require_constant(model, purpose, "ABCDGQRN")
+    if getattr(model, "sampled", False):
+        raise ValueError(
+            f"{purpose} depends on the sample time when sampled=True, as R is then the variance "
+            "of one sample. Call the plant's discretize method first."
+        )
+
+
+def no_steady_state(model: LinearModel) -> ValueError:
+    """The error for a concrete model on which `settle` has failed."""
+    W, GN = model.replace()._noise()
+    discrete = not model._continuous
+    reason = why_no_solution(model.A.T, model.C.T, W, model.R, GN, discrete=discrete, role="filter")
+    return ValueError(f"The filter has no stable steady state, because {reason}.")
+
+
+def steady_gain(model: Model) -> tuple[Float[Array, "state state"], Gain]:
+    """The settled covariance of the prediction, and its measurement update. NaN on failure."""
+    A, C, R, (W, GN) = model.A, model.C, model.R, model._noise()
+    P = nan_unless(model._valid(), dare(A.T, C.T, W, R, GN))
+    observed = jnp.ones((len(C), 1), bool)
+    return P, correlate(measure_cov(P, C, R, observed, noise_reach(A, W)), GN)
+
+
+def input_matrices(model: LinearModel) -> tuple[Float[Array, "n p"], Float[Array, "m p"]]:
+    """B and D, with zeros for one that the model lacks."""
+    (n, m, p), dtype = model._sizes(), model.A.dtype
+    B = jnp.zeros((n, p), dtype) if model.B is None else model.B
+    return B, jnp.zeros((m, p), dtype) if model.D is None else model.D
+
+
+@jax.jit
+def settle(model: Model | ContinuousModel) -> SteadyState:
+    """`steady_state`, unchecked."""
+    A, C, R, (B, D) = model.A, model.C, model.R, input_matrices(model)
+    if isinstance(model, Model):
+        P, update = steady_gain(model)
+        K, L = update.K, predictor_gain(A, update)
+        fields = K, update.cov, L, P, symmetric(innovation_cov(P, C, R))
+    else:
+        W, GN = model._noise()
+        P = nan_unless(model._valid() & is_definite(R), care(A.T, C.T, W, R, GN))
+        L = continuous_gain(P, C, whitener(R), GN)
+        K = jnp.zeros_like(L)  # y has no direct way into the estimate
+        fields = L, P, None, None, R
+    observer = StateSpace(
+        A - mm(L, C),
+        jnp.hstack([L, B - mm(L, D)]),
+        eye(len(A), A) - mm(K, C),
+        jnp.hstack([K, -mm(K, D)]),
+        dt=None if model._continuous else 1.0,
+    )
+    ok = all_finite(fields)
+    return SteadyState(*nan_unless(ok, (*fields, observer)), ok=ok)
