@@ -1,11 +1,25 @@
 """What the Kalman filter and its relatives return."""
 
+from collections.abc import Iterator, Sequence
+from typing import Any
+
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from kfjax._arrays import Numbers, float_dtype, to_device
-from kfjax._display import Printable, count
+from kfjax._arrays import Numbers, float_dtype, shape_error, to_device
+from kfjax._display import Printable, Text, count, is_readable, plus_or_minus
+from kfjax._host import deviations, labels, on_host, optional
 from kfjax._models import checks
+from kfjax._models.model import Model
+
+# What a table shows if the result has it: a mean, its covariance, and how the columns are named.
+_MOMENTS = (
+    ("mean", "cov", "x", ""),
+    ("fault_mean", "fault_cov", "f", ""),
+    ("y_mean", "y_cov", "y", ""),
+    ("innovation", "innovation_cov", "y", "_innovation"),
+)
 
 
 class Gaussian(Printable):
@@ -29,12 +43,59 @@ class Series(Printable):
     mean: Float[Array, "time state"]
     cov: Float[Array, "time state state"]
 
+    def to_frame(self, index: Any = None, names: Sequence[str] | str | None = None) -> Any:
+        """A pandas DataFrame with a row for each step.
+
+        Each state has a column for its mean, `x0`, and one for its standard deviation, `x0_std`.
+        Pairs follow for what else the result holds: faults (`f0`), forecast measurements (`y0`)
+        and innovations (`y0_innovation`).
+
+        - `index`: the labels of the rows, or the Series or DataFrame that was filtered, which
+          gives its index to the rows and its names to the outputs.
+        - `names`: one for each state.
+        """
+        pandas = optional("pandas", "to_frame", "pip install pandas")
+        mean = on_host("The result's mean", self.mean, 2)
+        outputs = None
+        if isinstance(index, pandas.Series | pandas.DataFrame):
+            outputs = list(index.columns) if index.ndim == 2 else [index.name]
+            index = index.index
+        if index is not None:
+            index = pandas.Index(np.asarray(index) if isinstance(index, jax.Array) else index)
+            if len(index) != len(mean):
+                raise shape_error("index", index.shape, f"({len(mean)},), a label for each step,")
+        columns = list(self._columns(labels(names, mean.shape[1], "x"), outputs))
+        if len(dict(columns)) < len(columns):
+            raise ValueError(f"names must give distinct columns, not {[c[0] for c in columns]}.")
+        return pandas.DataFrame(dict(columns), index=index)
+
+    def _columns(self, states: list[str], outputs: list | None) -> Iterator[tuple[str, np.ndarray]]:
+        for mean_field, cov_field, letter, suffix in _MOMENTS:
+            if getattr(self, mean_field, None) is None or getattr(self, cov_field, None) is None:
+                continue
+            mean, std = np.array(getattr(self, mean_field)), deviations(getattr(self, cov_field))
+            given = {"x": states, "y": outputs}.get(letter) or []
+            named = len(given) == mean.shape[1] and all(isinstance(name, str) for name in given)
+            for i, name in enumerate(labels(given if named else None, mean.shape[1], letter)):
+                # A state is often named after the sensor that reads it.
+                name += "_measured" if mean_field == "y_mean" and name in states else suffix
+                yield name, mean[:, i]
+                yield f"{name}_std", std[:, i]
+
     def _title(self) -> str:
-        if not isinstance(self.mean, jax.Array) or self.mean.ndim < 2:
+        shape = getattr(self.mean, "shape", ())
+        if len(shape) < 2:
             return type(self).__name__
-        *batch, steps, states = self.mean.shape
+        *batch, steps, states = shape
         title = f"{type(self).__name__}: {count(steps, 'step')}, {count(states, 'state')}"
         return f"{title}, in a batch of shape {tuple(batch)}" if batch else title
+
+    def _rows(self) -> Iterator[tuple[str, Any]]:
+        if is_readable(self.mean) and is_readable(self.cov) and self.mean.ndim == 2:
+            mean, cov = np.asarray(self.mean), np.asarray(self.cov)
+            if len(mean) and cov.shape == mean.shape + mean.shape[1:]:
+                yield "last estimate", Text(plus_or_minus(mean[-1], deviations(cov[-1])))
+        yield from super()._rows()
 
 
 class Filtered(Series):
@@ -51,6 +112,7 @@ class Filtered(Series):
     - `next`: the prediction for the step after the last, to give to `start=` or `forecast`.
     - `ok`: False if the inputs were invalid or the filter failed. Only a traced call gets that
       far; any other raises.
+    - `model`: the model that was used, from which `diagnose` finds the cause of a misfit.
     """
 
     pred_mean: Float[Array, "time state"]
@@ -62,6 +124,7 @@ class Filtered(Series):
     log_likelihood: Float[Array, ""]
     next: Gaussian
     ok: Bool[Array, ""]
+    model: Model | None = None
 
 
 class Smoothed(Series):

@@ -1,0 +1,68 @@
+"""The autocorrelation of innovations that have gaps, and the Ljung–Box statistic."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from kfjax._models import checks
+
+
+def innovations_of(filtered: Any) -> Float[Array, "time output"]:
+    """The normalised innovations of one filter's result, NaN wherever there is none."""
+    normalized = getattr(filtered, "normalized_innovation", None)
+    if normalized is None:
+        raise ValueError(
+            "filtered must be a result with normalised innovations, such as that of kfjax.filter, "
+            f"not a {type(filtered).__name__}."
+        )
+    if normalized.ndim != 2:
+        raise ValueError(
+            f"filtered is a batch (its innovations have shape {normalized.shape}): use jax.vmap, "
+            "or pick one member with jax.tree.map(lambda leaf: leaf[i], batch)."
+        )
+    return normalized
+
+
+def checked_lags(lags: int | None, steps: int, default: int) -> int:
+    """The number of lags, which a record must be long enough to have."""
+    if lags is None:
+        return default
+    if (lags := checks.whole_number("lags", lags)) >= steps:
+        raise ValueError(f"lags must be less than the number of steps, {steps}, not {lags}.")
+    return lags
+
+
+@functools.partial(jax.jit, static_argnames="lags")
+def autocorrelation(series: Float[Array, "time output"], lags: int) -> Float[Array, "lag output"]:
+    """Each channel's sample autocorrelation at lags 1 to `lags`.
+
+    Gaps are closed up, so a lag counts measurements. White noise stays white that way, and a
+    sensor that is read only every hundredth step still has neighbours to be compared with.
+    """
+    steps, channels = series.shape
+    seen = ~jnp.isnan(series)
+    values = jnp.where(seen, series, 0)
+    centred = jnp.where(seen, values - values.sum(0) / jnp.maximum(seen.sum(0), 1), 0)
+    packed = jnp.zeros((steps + lags, channels), series.dtype)
+    packed = packed.at[jnp.maximum(seen.cumsum(0) - 1, 0), jnp.arange(channels)].add(centred)
+
+    def product(lag: Array) -> Float[Array, " output"]:
+        return (packed[:steps] * lax.dynamic_slice_in_dim(packed, lag, steps)).sum(0)
+
+    products = lax.map(product, jnp.arange(lags + 1))
+    return products[1:] / jnp.where(products[0] > 0, products[0], 1)
+
+
+def ljung_box(
+    correlation: Float[Array, "lag output"],
+    samples: Float[Array, " output"],
+    lags: Int[Array, " output"],
+) -> Float[Array, " output"]:
+    """`N (N + 2) Σ r[j]² / (N - j)` over each channel's first `lags` lags: chi-square if white."""
+    lag = jnp.arange(1, len(correlation) + 1, dtype=correlation.dtype)[:, None]
+    terms = jnp.where(lag <= lags, correlation**2 / jnp.maximum(samples - lag, 1), 0)
+    return samples * (samples + 2) * terms.sum(0)

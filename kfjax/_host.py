@@ -1,0 +1,46 @@
+"""Bringing results to the host, for tables and plots."""
+
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kfjax._arrays import Numbers, as_array, is_concrete, shape_error
+
+
+def optional(module: str, purpose: str, command: str) -> Any:
+    """Import a package that kfjax does not require, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"{purpose} needs {package}. Install it with: {command}") from error
+
+
+def on_host(name: str, value: Numbers, rank: int | None = None) -> np.ndarray:
+    """A NumPy array. One with more axes than `rank` is taken for a batch, and refused."""
+    if not is_concrete(value):
+        raise ValueError(f"{name} is being traced: make tables and plots outside jit and vmap.")
+    array = np.asarray(as_array(name, value))
+    if rank is not None and array.ndim > rank:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which is a batch. "
+            "Pick one member with jax.tree.map(lambda leaf: leaf[i], batch)."
+        )
+    return array
+
+
+def deviations(cov: Numbers) -> np.ndarray:
+    """The standard deviations in a covariance, or in each of a stack."""
+    return np.sqrt(np.maximum(np.diagonal(np.asarray(cov), axis1=-2, axis2=-1), 0))
+
+
+def labels(names: Sequence[str] | str | None, size: int, letter: str) -> list[str]:
+    """The names given, or else `x0`, `x1`, ... for the letter x."""
+    if names is None:
+        return [f"{letter}{i}" for i in range(size)]
+    names = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(names) != size:
+        raise shape_error("names", (len(names),), f"({size},)")
+    return names

@@ -1,0 +1,282 @@
+"""Plots of estimates, diagnostics and designs. They need matplotlib.
+
+Each function draws on `ax`, or on a new figure, and returns the Axes. Pass those back to overlay
+another result. `times` places the steps: numbers, dates, durations or a pandas index. `channel`
+picks one channel or a list of them, and `names` has a name for every channel.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kfjax import _plotting as draw
+from kfjax._analysis import whiteness
+from kfjax._arrays import Numbers, shape_error
+from kfjax._host import deviations, labels, on_host
+from kfjax._models.statespace import StateSpace
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = [
+    "estimates",
+    "innovations",
+    "autocorrelation",
+    "faults",
+    "fit_progress",
+    "consistency",
+    "bode",
+]
+
+_Channels = int | Sequence[int] | None
+_Names = Sequence[str] | str | None
+_TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "truth"}
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def estimates(
+    result: Any,
+    y: Numbers = None,
+    *,
+    state: int = 0,
+    channel: int | None = None,
+    truth: Numbers = None,
+    times: Any = None,
+    sigmas: float = 2,
+    name: str | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One state's estimate in a band of `sigmas` standard deviations, over the data.
+
+    - `result`: from a filter, the smoother or `forecast`. Where a diffuse start leaves the state
+      unknown, there is no line and the band fills the plot.
+    - `y`: measurements, drawn as dots. Of several columns, `channel` picks one; the default is
+      the one numbered like the state. A pandas object also gives the times and the axis label.
+    - `truth`: a `Simulation`, the true states, or this state's true values.
+    - `name`, `label`: the text for the vertical axis, and for the legend.
+    """
+    source = "the result of a filter, a smoother or a forecast"
+    mean, cov = draw.field(result, "mean", 2, source), draw.field(result, "cov", 3, source)
+    steps, n = mean.shape
+    state = draw.one("state", state, n)
+    time = draw.time_axis(times, steps, y)
+    if y is not None:
+        data = draw.columns("y", y, steps)
+        default = state if data.shape[1] > 1 else 0
+        channel = draw.one("channel", default if channel is None else channel, data.shape[1])
+        name = name or dict(enumerate(draw.column_names(y))).get(channel)
+    if truth is not None:
+        truth = draw.true_values(truth, steps, n, [state])
+    ax = draw.axes(ax)
+    time.apply(ax)
+    if y is not None:
+        size = 4 if steps <= 300 else 2
+        ax.plot(time.x, data[:, channel], ".", color="0.5", markersize=size, label="measured")
+    if truth is not None:
+        ax.plot(time.x, truth, zorder=2.5, **_TRUTH)
+    kind = type(result).__name__.lower()
+    label = label or (kind if kind in ("filtered", "smoothed", "forecast") else "estimate")
+    draw.band(ax, time.x, mean[:, state], deviations(cov)[:, state], sigmas, label)
+    return draw.finish(ax, time.label, name or f"state x{state}")
+
+
+def innovations(
+    filtered: Any,
+    *,
+    channel: _Channels = None,
+    times: Any = None,
+    sigmas: float = 2,
+    names: _Names = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The normalised innovations. A right model's are patternless, and 95% lie within ±2."""
+    values = on_host("filtered", whiteness.innovations_of(filtered))
+    steps, m = values.shape
+    picks, names = draw.chosen("channel", channel, m), labels(names, m, "y")
+    time, ax = draw.time_axis(times, steps), draw.axes(ax)
+    time.apply(ax)
+    for i in picks:
+        ax.plot(time.x, values[:, i], ".", markersize=4 if steps <= 300 else 2, label=names[i])
+    ax.axhspan(-sigmas, sigmas, color="0.9", zorder=0, label=f"±{sigmas:g}σ")
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    return draw.finish(ax, time.label, "normalised innovation")
+
+
+def autocorrelation(
+    filtered: Any,
+    *,
+    channel: _Channels = None,
+    lags: int | None = None,
+    names: _Names = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The autocorrelation of the normalised innovations, and the 95% band of white noise.
+
+    As in `diagnose`, a lag counts a channel's measurements and skips its gaps. `lags` defaults
+    to a quarter of the record, and at most 40.
+    """
+    values = on_host("filtered", whiteness.innovations_of(filtered))
+    steps, m = values.shape
+    picks, names = draw.chosen("channel", channel, m), labels(names, m, "y")
+    lags = whiteness.checked_lags(lags, steps, default=min(max(steps // 4, 1), 40))
+    correlation = np.asarray(whiteness.autocorrelation(values, lags))
+    samples, lag = np.isfinite(values).sum(0), np.arange(1, lags + 1)
+    ax = draw.axes(ax)
+    for place, i in enumerate(picks):
+        x = lag + 0.6 * ((place + 0.5) / len(picks) - 0.5)
+        heights = np.where(lag < samples[i], correlation[:, i], np.nan)
+        (dots,) = ax.plot(x, heights, "o", markersize=3.5, label=names[i])
+        ax.vlines(x, 0, heights, color=dots.get_color(), linewidth=1.2)
+        limit = 1.96 / np.sqrt(max(samples[i], 4))
+        if np.ptp(samples[picks]):  # each channel then has limits of its own
+            ax.hlines([-limit, limit], 0.5, lags + 0.5, dots.get_color(), ":", linewidth=1)
+        elif place == 0:
+            ax.axhspan(-limit, limit, color="0.9", zorder=0, label="95% if white")
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    ax.xaxis.set_major_locator(draw.matplotlib("ticker").MaxNLocator(integer=True))
+    return draw.finish(ax, "lag", "autocorrelation of innovations")
+
+
+def faults(
+    result: Any = None,
+    detection: Any = None,
+    *,
+    channel: _Channels = None,
+    truth: Numbers = None,
+    times: Any = None,
+    sigmas: float = 2,
+    names: _Names = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The estimated faults in their bands, with the steps that raised an alarm tinted red.
+
+    `result` is from `two_stage_filter`, `detection` from `detect_faults`, and `truth` holds the
+    true faults. Given a detection alone, this draws its statistic against the threshold.
+    """
+    if detection is None and hasattr(result, "alarm"):
+        result, detection = None, result
+    if result is None:
+        statistic = draw.field(detection, "statistic", 1, "the result of detect_faults")
+        time, ax = draw.time_axis(times, len(statistic)), draw.axes(ax)
+        time.apply(ax)
+        draw.curve(ax, time.x, statistic, linewidth=1.2, label="statistic")
+        threshold = np.broadcast_to(on_host("threshold", detection.threshold), statistic.shape)
+        ax.plot(time.x, threshold, "--", color="tab:red", linewidth=1, label="threshold")
+        if np.any(statistic > 10 * threshold):
+            ax.set_yscale("symlog", linthresh=1, linscale=0.5)
+    else:
+        source = "the result of two_stage_filter"
+        mean = draw.field(result, "fault_mean", 2, source)
+        std = deviations(draw.field(result, "fault_cov", 3, source))
+        steps, p = mean.shape
+        picks, names = draw.chosen("channel", channel, p), labels(names, p, "f")
+        time, ax = draw.time_axis(times, steps), draw.axes(ax)
+        time.apply(ax)
+        for i in picks:
+            draw.band(ax, time.x, mean[:, i], std[:, i], sigmas, names[i])
+        if truth is not None:
+            ax.plot(time.x, draw.true_values(truth, steps, p, picks), **_TRUTH)
+    if detection is not None:
+        alarm = draw.field(detection, "alarm", 1, "the result of detect_faults")
+        draw.shade(ax, time.x, draw.columns("alarm", alarm, len(time.x))[:, 0] > 0, "alarm")
+    return draw.finish(ax, time.label, "test statistic" if result is None else "fault")
+
+
+def fit_progress(fit: Any, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """How far a fit's loss lay above its least value at each iteration, on a log scale.
+
+    The scale is linear below 0.001 (less, if the whole fall is small), so that the end shows.
+    """
+    history = draw.field(fit, "history", 1, "the result of fit, fit_parameters or tune")
+    finite = np.isfinite(history)
+    if not finite.any():
+        raise ValueError("The fit's history holds no finite loss to plot.")
+    least = history[finite].min()
+    excess = np.where(finite, history - least, np.nan)[: np.flatnonzero(finite)[-1] + 1]
+    note = "" if getattr(fit, "converged", True) else ", not converged"
+    ax = draw.axes(ax)
+    marker = "." if len(excess) <= 100 else ""
+    ax.plot(excess, marker=marker, label=f"{label or 'least loss'}: {least:.7g}{note}")
+    linear = 10 ** np.floor(np.log10(1e-3 * min(np.nanmax(excess) or 1, 1)))
+    ax.set_yscale("symlog", linthresh=linear)
+    ax.xaxis.set_major_locator(draw.matplotlib("ticker").MaxNLocator(integer=True))
+    return draw.finish(ax, "iteration", "loss above its least")
+
+
+def consistency(
+    study: Any, *, statistic: str | None = None, times: Any = None, ax: "Axes | None" = None
+) -> "Axes":
+    """A Monte Carlo study's mean NEES and NIS, each with the band of a consistent filter.
+
+    A curve above its band marks a filter that is too sure of itself, and one below a filter that
+    is too cautious. `statistic` is `"nees"` or `"nis"` to draw only that one.
+    """
+    if statistic not in (None, "nees", "nis"):
+        raise ValueError(f'statistic must be "nees", "nis" or None, not {statistic!r}.')
+    kinds = [statistic] if statistic else ["nees", "nis"]
+    curves = {kind: draw.field(study, kind, 1, "the result of monte_carlo") for kind in kinds}
+    time, ax = draw.time_axis(times, len(curves[kinds[0]])), draw.axes(ax)
+    time.apply(ax)
+    for kind, values in curves.items():
+        low, high = np.broadcast_to(getattr(study, f"{kind}_band"), (len(values), 2)).T
+        line = draw.curve(ax, time.x, values, linewidth=1.2, label=kind.upper())
+        style = {"color": line.get_color(), "alpha": 0.22, "lw": 0}
+        ax.fill_between(time.x, low, high, label=f"{kind.upper()} if consistent", **style)
+        if np.any(values > 20 * high):
+            ax.set_yscale("log")
+    return draw.finish(ax, time.label, "mean " + " and ".join(map(str.upper, kinds)))
+
+
+def bode(
+    system: Any,
+    frequencies: Numbers = None,
+    *,
+    input: _Channels = None,
+    output: _Channels = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+    phase_ax: "Axes | None" = None,
+) -> "Axes":
+    """Gain and phase against frequency, with a curve from each input to each output.
+
+    - `system`: a `StateSpace`, a `Rational`, a system of python-control or `scipy.signal`, a
+      design with an `observer`, or a function of an array of s. One with a sample time `dt` is
+      evaluated at `z = exp(jω dt)`.
+    - `frequencies`: in radians per unit of time. The default spans the response's bends.
+    - `ax`, `phase_ax`: with neither, a new figure has a panel for each. The gain's Axes are
+      returned, and passing them back overlays both panels. On other Axes, the phase is drawn
+      only if `phase_ax` is given.
+    """
+    system = getattr(system, "observer", system)
+    if not callable(system) and hasattr(system, "to_ss"):
+        system = system.to_ss()
+        system = StateSpace(system.A, system.B, system.C, system.D, draw.sample_time(system))
+    if not callable(system):
+        raise ValueError(f"system must evaluate at s or z, and a {type(system).__name__} does not.")
+    if frequencies is None:
+        frequencies = draw.telling_frequencies(system)
+    omega = on_host("frequencies", frequencies)
+    if omega.ndim != 1:
+        raise shape_error("frequencies", omega.shape, "(points,)")
+    if not np.all(np.isfinite(omega) & (omega > 0)):
+        raise ValueError("frequencies must be positive and finite, as their axis is logarithmic.")
+    values = draw.response(system, omega)
+    outputs = draw.chosen("output", output, values.shape[1])
+    inputs = draw.chosen("input", input, values.shape[2])
+    ax, phase_ax = draw.bode_axes(ax, phase_ax)
+    for i, j in ((i, j) for i in outputs for j in inputs if values[:, i, j].any()):
+        path = f"in {j} → out {i}" if len(outputs) * len(inputs) > 1 else None
+        gain, phase = draw.gain_and_phase(values[:, i, j])
+        (line,) = ax.semilogx(omega, gain, label=", ".join(filter(None, (label, path))))
+        if phase_ax is not None:
+            phase_ax.semilogx(omega, phase, color=line.get_color())
+    xlabel = "frequency (rad/s)"
+    if phase_ax is not None:
+        draw.finish(phase_ax, xlabel, "phase (degrees)")
+    stacked = phase_ax in ax.get_shared_x_axes().get_siblings(ax)
+    return draw.finish(ax, "" if stacked else xlabel, "gain (dB)")
