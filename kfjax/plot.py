@@ -123,7 +123,7 @@ def autocorrelation(
     values = on_host("filtered", whiteness.innovations_of(filtered))
     steps, m = values.shape
     picks, names = draw.chosen("channel", channel, m), labels(names, m, "y")
-    lags = whiteness.checked_lags(lags, steps, default=min(max(steps // 4, 1), 40))
+    lags = min(max(steps // 4, 1), 40) if lags is None else whiteness.checked_lags(lags, steps)
     correlation = np.asarray(whiteness.autocorrelation(values, lags))
     samples, lag = np.isfinite(values).sum(0), np.arange(1, lags + 1)
     ax = draw.axes(ax)

@@ -27,10 +27,8 @@ def innovations_of(filtered: Any) -> Float[Array, "time output"]:
     return normalized
 
 
-def checked_lags(lags: int | None, steps: int, default: int) -> int:
+def checked_lags(lags: int, steps: int) -> int:
     """The number of lags, which a record must be long enough to have."""
-    if lags is None:
-        return default
     if (lags := checks.whole_number("lags", lags)) >= steps:
         raise ValueError(f"lags must be less than the number of steps, {steps}, not {lags}.")
     return lags

@@ -1,0 +1,141 @@
+"""Is a filter's model right? Tests on its innovations, with a verdict."""
+
+import textwrap
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from kfjax._analysis.evidence import Check, examine
+from kfjax._analysis.verdict import explain
+from kfjax._analysis.whiteness import checked_lags, innovations_of
+from kfjax._arrays import Numbers, as_array, is_concrete, shape_error, to_device
+from kfjax._display import Printable, count, is_readable, table
+
+_TESTS = {
+    "nis": ("NIS", "too low", "too high"),
+    "variance": ("variance", "too low", "too high"),
+    "whiteness": ("whiteness", "", "correlated"),
+    "bias": ("bias", "negative", "positive"),
+    "outliers": ("outliers", "", "too large"),
+}
+
+# With more channels than this, the table leaves out the tests that a channel passed.
+_MOST_CHANNELS = 4
+
+
+class Diagnosis(Printable):
+    """The outcome of `diagnose`, which prints as a table with a verdict.
+
+    - `ok`: True if the filter ran and every test passed.
+    - `nis`: the mean square of the normalised innovations, which is near 1 for a right model.
+    - `variance`, `bias`: their mean square and their mean, for each channel.
+    - `whiteness`: the Ljung–Box statistic of each channel.
+    - `outliers`: the largest normalised innovation, in absolute value.
+    - `samples`: the number of innovations in each channel.
+    - `false_alarm`, `filtered`: as given.
+
+    Each test has a `value`, a band from `low` to `high`, and `passed`. The value is NaN where
+    there was too little to test.
+    """
+
+    nis: Check
+    variance: Check
+    whiteness: Check
+    bias: Check
+    outliers: Check
+    samples: Int[Array, " output"]
+    ok: Bool[Array, ""]
+    false_alarm: Float[Array, ""]
+    filtered: Any
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in words. After a failed test, this refits the model to find the cause."""
+        if not is_readable(self.ok) or np.ndim(self.ok):
+            raise ValueError(
+                "A verdict is for one record, outside jit and vmap. Pick one from a batch with "
+                "jax.tree.map(lambda leaf: leaf[i], batch)."
+            )
+        if not 0 < self.false_alarm < 1:
+            return "Nothing was tested: false_alarm must lie between 0 and 1."
+        if not getattr(self.filtered, "ok", True):
+            return "The filter itself failed. Call it outside jit and vmap to learn why."
+        if not np.any(self.samples):
+            return "Nothing was tested: the record has no innovations."
+        if self.ok:
+            return "The filter looks consistent: its innovations are white, and of the right size."
+        return explain(*jax.device_get((self.filtered, self)), float(self.false_alarm))
+
+    def _title(self) -> str:
+        if not is_readable(self.ok) or self.ok.dtype != bool:
+            return "Diagnosis"
+        ok = np.asarray(self.ok)
+        if ok.ndim:
+            return f"Diagnosis: {ok.sum():,} of {count(ok.size, 'record')} passed"
+        size = count(int(np.sum(self.samples)), "innovation")
+        rate = f"{100 * float(self.false_alarm):.3g}%"
+        return f"Diagnosis: {'passed' if ok else 'FAILED'} ({size}, {rate} false alarms)"
+
+    def __repr__(self) -> str:
+        if not is_readable(self.ok) or self.ok.dtype != bool:
+            return super().__repr__()
+        tests = {name: jax.device_get(getattr(self, name)) for name in _TESTS}
+        batch, m = self.ok.shape, self.samples.shape[-1]
+        if m == 1:
+            del tests["variance"]
+        if batch:
+            passed = (test.passed.reshape(self.ok.size, -1).all(1) for test in tests.values())
+            rows = [(_TESTS[k][0], int(np.sum(~p))) for k, p in zip(tests, passed, strict=True)]
+            return f"{self._title()}\n{_indent(table(rows, ('test', 'failed')))}"
+        lines = [row for name, test in tests.items() for row in _lines(test, *_TESTS[name])]
+        text = table(lines, ("test", "channel", "value", "from", "to", "result"))
+        return f"{self._title()}\n{_indent(text)}\n{textwrap.fill(self.verdict, 88)}"
+
+
+def _indent(text: str) -> str:
+    return textwrap.indent(text, "  ")
+
+
+def _lines(test: Check, name: str, below: str, above: str) -> list[tuple]:
+    """A test's rows of the table."""
+    lines: list[tuple] = []
+    value, low, high = np.atleast_1d(test.value, test.low, test.high)
+    for i in range(len(value)):
+        channel = f"y{i}" if test.value.ndim else "all"
+        result = below if value[i] < low[i] else above if value[i] > high[i] else "ok"
+        if np.isnan(value[i]):
+            lines.append((name, channel, None, None, None, "too few data"))
+        elif result != "ok" or len(value) <= _MOST_CHANNELS:
+            numbers = (float(f"{x[i]:.3g}") for x in (value, low, high))
+            lines.append((name, channel, *numbers, result))
+    if len(lines) < len(value):
+        lines.append((name, "others" if lines else "all", None, None, None, "ok"))
+    return lines
+
+
+def diagnose(filtered: Any, *, false_alarm: Numbers = 0.05, lags: int | None = None) -> Diagnosis:
+    """Test whether a filter is consistent and its innovations white. Print the result.
+
+    With a right model the normalised innovations ν are independent and standard normal. This
+    tests their mean square (NIS) against its chi-square band, each channel's variance, whiteness
+    and mean, and the largest value. Gaps, and the steps that a diffuse start uses up, are skipped.
+
+    - `filtered`: the result of `filter`, or any other with a `normalized_innovation`.
+    - `false_alarm`: the chance that a right model fails any of the tests.
+    - `lags`: for the whiteness test. The default is a tenth of a channel's measurements, up to 20.
+
+    The tests work under `jit` and `vmap`. The verdict is found when it is printed or read.
+    """
+    normalized = innovations_of(filtered)
+    lags = None if lags is None else checked_lags(lags, len(normalized))
+    rate = as_array("false_alarm", false_alarm)
+    if rate.ndim:
+        raise shape_error("false_alarm", rate.shape, "a scalar")
+    if is_concrete(rate) and not 0 < float(rate) < 1:
+        raise ValueError(f"false_alarm must lie between 0 and 1, not {false_alarm}.")
+    rate = to_device(rate, normalized.dtype)
+    tests = examine(normalized, rate, lags)._asdict()
+    ok = tests.pop("passed") & getattr(filtered, "ok", True)
+    return Diagnosis(**tests, ok=ok, false_alarm=rate, filtered=filtered)

@@ -1,0 +1,105 @@
+"""The statistical tests on normalised innovations, which a right model makes standard normal."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy import special
+from jaxtyping import Array, Bool, Float, Int
+
+from kfjax._analysis.whiteness import autocorrelation, ljung_box
+from kfjax._display import Printable
+
+MOST_LAGS = 20
+
+# Beyond this many degrees of freedom, float32 loses more than Wilson and Hilferty's formula does.
+_MANY = 300
+
+
+class Check(Printable):
+    """A statistic's `value`, and the band from `low` to `high` that a right model keeps it in."""
+
+    value: Float[Array, "*output"]
+    low: Float[Array, "*output"]
+    high: Float[Array, "*output"]
+
+    @property
+    def passed(self) -> Bool[Array, "*output"]:
+        """Is the value in its band? A test that had no data has a NaN value, and passes."""
+        return ~((self.value < self.low) | (self.value > self.high))
+
+
+class Evidence(NamedTuple):
+    """The tests of one record."""
+
+    nis: Check
+    variance: Check
+    whiteness: Check
+    bias: Check
+    outliers: Check
+    samples: Int[Array, " output"]
+    passed: Bool[Array, ""]
+
+
+def chi_square_quantile(tail: Array, dof: Array, upper: Array | bool) -> Array:
+    """The value that a chi-square variable exceeds with probability `tail`, or else stays below."""
+    # Wilson and Hilferty (1931): the cube root of χ² / dof is nearly normal.
+    spread = 2 / (9 * dof)
+    z = jnp.where(upper, -1, 1) * special.ndtri(tail)
+    approximate = dof * (1 - spread + z * jnp.sqrt(spread)) ** 3
+    shape = jnp.minimum(dof, _MANY) / 2
+
+    def bisect(log_x: Array, step: Array) -> tuple[Array, None]:
+        half = jnp.exp(log_x) / 2
+        above, below = special.gammaincc(shape, half), special.gammainc(shape, half)
+        return log_x + jnp.where(jnp.where(upper, above > tail, below < tail), step, -step), None
+
+    steps = 32 * 0.5 ** jnp.arange(32, dtype=approximate.dtype)
+    log_x, _ = lax.scan(bisect, jnp.full_like(approximate, -55), steps)
+    return jnp.where(dof > _MANY, approximate, jnp.exp(log_x))
+
+
+@functools.partial(jax.jit, static_argnames="lags")
+def examine(
+    normalized: Float[Array, "time output"], false_alarm: Float[Array, ""], lags: int | None = None
+) -> Evidence:
+    """Run all tests, at levels that together reject a right model at the rate `false_alarm`."""
+    m, dtype = normalized.shape[1], normalized.dtype
+    seen = ~jnp.isnan(normalized)
+    values, samples = jnp.where(seen, normalized, 0), seen.sum(0)
+    each, total = (jnp.maximum(N, 1).astype(dtype) for N in (samples, samples.sum()))
+    used = jnp.clip(samples // 10, 1, MOST_LAGS) if lags is None else jnp.minimum(lags, samples - 1)
+    observed, long_enough = samples > 0, samples >= 10
+
+    # Šidák's rule shares out the rate, as the tests are nearly independent. A lone channel's
+    # variance is the NIS, and counts once.
+    channels = observed.sum()
+    tests = 2 + channels + jnp.where(channels > 1, channels, 0) + long_enough.sum()
+    log_pass = jnp.log1p(-false_alarm) / tests.astype(dtype)
+    level = -jnp.expm1(log_pass)
+
+    sizes = jnp.append(each, total)
+    dof = jnp.concatenate([sizes, sizes, jnp.maximum(used, 1).astype(dtype)])
+    place = jnp.arange(3 * m + 2)
+    bounds = chi_square_quantile(jnp.where(place < 2 * m + 2, level / 2, level), dof, place > m)
+    low, high = bounds[: m + 1] / sizes, bounds[m + 1 : 2 * m + 2] / sizes
+    bias_limit = -special.ndtri(level / 2) / jnp.sqrt(each)
+    largest_limit = -special.ndtri(-jnp.expm1(log_pass / total) / 2)
+
+    def check(tested: Array, value: Array, low: Array, high: Array) -> Check:
+        return Check(jnp.where(tested, value, jnp.nan), low, high)
+
+    squares = (values**2).sum(0)
+    correlation = autocorrelation(normalized, MOST_LAGS if lags is None else lags)
+    portmanteau = ljung_box(correlation, each, used)
+    checks = (
+        check(channels > 0, squares.sum() / total, low[m], high[m]),
+        check(observed, squares / each, low[:m], high[:m]),
+        check(long_enough, portmanteau, jnp.zeros_like(each), bounds[2 * m + 2 :]),
+        check(observed, values.sum(0) / each, -bias_limit, bias_limit),
+        check(channels > 0, abs(values).max(), jnp.zeros_like(total), largest_limit),
+    )
+    passed = jnp.stack([check.passed.all() for check in checks]).all()
+    return Evidence(*checks, samples, passed & (channels > 0) & (level > 0) & (level < 1))

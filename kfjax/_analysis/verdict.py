@@ -1,0 +1,137 @@
+"""Putting into words why a filter fails its tests."""
+
+from typing import Any
+
+import numpy as np
+
+from kfjax._analysis import repairs
+from kfjax._analysis.evidence import examine
+from kfjax._analysis.repairs import TIE, Repair, Replay
+from kfjax._display import count
+
+# Fewer innovations than this cannot tell one cause from another.
+_FEWEST = 20
+_ROUNDS = 3
+
+# A repaired model that still fails at this level is not the right one.
+_STRICT = 0.002
+
+_FAULTS = {
+    "A": "The dynamics look wrong: another A fits better than other noise levels do.",
+    "B": "The dynamics look wrong: the inputs act {gain} times as strongly as B says.",
+    "x0": "The start looks wrong: x0 is further from the first state than P0 allows.",
+    "y_offset": "The innovations are biased: a constant offset (y_offset) seems to be missing.",
+    "x_offset": "The innovations are biased: a constant input (x_offset) seems to be missing.",
+}
+_NAMES = {"A": "the dynamics", "Q": "Q", "R": "R", "x0": "the start", "B": "B"}
+
+
+def explain(filtered: Any, tests: Any, false_alarm: float) -> str:
+    """The likely cause of the failed `tests`, found by trying repairs on the filter's model."""
+    if getattr(filtered, "model", None) is None:
+        return _symptoms(tests)
+    known = np.isfinite(np.asarray(filtered.pred_cov)).all((1, 2))
+    first = int(np.flatnonzero(~known).max(initial=-1)) + 1
+    if np.isfinite(np.asarray(filtered.innovation)[first:]).sum() < _FEWEST:
+        return _symptoms(tests)
+    record = repairs.replay(filtered, first)
+    dropped = np.zeros(len(record.y), bool)
+    for attempt in range(_ROUNDS):
+        ranked = repairs.repairs(record, filtered.model.B is not None)
+        residual = np.asarray(repairs.innovations(record, ranked[0].change))
+        spikes = _spikes(residual, float(tests.outliers.high))
+        if not spikes.any() or attempt == _ROUNDS - 1:
+            break
+        dropped |= spikes
+        record = record._replace(y=np.where(dropped[:, None], np.nan, record.y))
+
+    left = examine(residual, np.asarray(_STRICT, residual.dtype))
+    # Without an outlier, the filter carries on as before. After a jump, it is surprised again.
+    jumps = np.flatnonzero(dropped[:-1] & (dropped | spikes)[1:])
+    outliers = np.flatnonzero(dropped | spikes) + first
+    if len(jumps) and 2 * len(jumps) >= len(outliers):
+        return (
+            f"The data jump at step {jumps[0] + first}, and do not come straight back. "
+            "Look for a fault, or an input that the model lacks."
+        )
+    if not left.whiteness.passed.all() and ranked[0].kind[0] not in "AB":
+        return (
+            "The dynamics look wrong: the innovations stay correlated however Q and R are scaled. "
+            "Look for a missing state, coloured noise or a fault."
+        )
+    sentences = [] if ranked[0].kind == "none" else [_cause(ranked[0], record), *_rival(ranked)]
+    if len(outliers):
+        steps = ", ".join(map(str, outliers[:5])) + (", ..." if len(outliers) > 5 else "")
+        sentences.append(
+            f"The record has {count(len(outliers), 'outlier')} (step {steps}). "
+            "Set a bad reading to NaN."
+        )
+    return " ".join(sentences) or (
+        "No change to the model stands out, and a right one fails "
+        f"{100 * false_alarm:.3g}% of the time. More data would tell."
+    )
+
+
+def _spikes(residual: np.ndarray, limit: float) -> np.ndarray:
+    """The steps that begin a run of innovations far outside the spread of the others."""
+    size = np.nan_to_num(abs(residual))
+    spread = [np.median(abs(column[~np.isnan(column)]).tolist() or 1) for column in residual.T]
+    spread = np.array(spread) / 0.6745
+    # Where most innovations are zero, as from a coarse sensor, the median says nothing.
+    spread = np.maximum(spread, 0.05)
+    far = (size > limit * np.minimum(1.2 * spread, np.maximum(spread, 1))).any(1)
+    return far & ~np.append(False, far[:-1])
+
+
+def _cause(repair: Repair, record: Replay) -> str:
+    first, *others = repair.kind.split()
+    noises = [_rescaling(name, getattr(repair.change, name)) for name in ("Q", "R")]
+    if first in ("Q", "R"):
+        return " ".join(filter(None, noises)) or "Q and R look slightly off."
+    text = _FAULTS[first].format(gain=f"{1 + record.unit.B * repair.change.B:.2g}")
+    return f"{text} Q and R may need tuning too." if others and any(noises) else text
+
+
+def _rescaling(name: str, logs: np.ndarray) -> str:
+    """What the logarithms of the factors on a covariance's diagonal say, if anything."""
+    off = np.flatnonzero(abs(logs) > np.log(1.05 if np.ptp(logs) == 0 else 1.5))
+    if not len(off):
+        return ""
+    if np.ptp(logs) < np.log(1.5):
+        return f"{name} looks {_amount(logs.mean())}."
+    worst = off[np.argsort(-abs(logs[off]))[:3]]
+    return " ".join(f"{name} looks {_amount(logs[i], f' in {name}[{i}, {i}]')}." for i in worst)
+
+
+def _amount(log: float, where: str = "") -> str:
+    way = "too small" if log > 0 else "too large"
+    if log < -np.log(1e4):
+        return f"{way}{where}, and could be near zero"
+    return f"{way}{where}, by a factor of about {float(f'{np.exp(abs(log)):.2g}'):g}"
+
+
+def _rival(ranked: list[Repair]) -> list[str]:
+    """A sentence on another cause that explains the record as well, if there is one."""
+    named = ranked[0].kind.split()
+    for repair in ranked[1:]:
+        kind = repair.kind.split()[0]
+        if repair.merit > ranked[0].merit - TIE and kind not in (*named, "none"):
+            other = _NAMES.get(kind, "an offset") if repair.kind != "Q R" else "both Q and R"
+            if other != _NAMES.get(named[0], "an offset"):
+                return [f"An error in {other} would fit almost as well."]
+    return []
+
+
+def _symptoms(tests: Any) -> str:
+    """What the failed tests suggest on their own, when no repair can be tried."""
+    sentences = []
+    variance = tests.nis if not tests.nis.passed else tests.variance
+    if np.any(variance.value > variance.high):
+        sentences.append("The innovations are larger than expected: Q or R looks too small.")
+    elif np.any(variance.value < variance.low):
+        sentences.append("The innovations are smaller than expected: Q or R looks too large.")
+    if not tests.whiteness.passed.all():
+        sentences.append("The innovations are not white: check Q against R, and the dynamics.")
+    if not tests.bias.passed.all():
+        sentences.append("The innovations are biased: look for a missing offset or a fault.")
+    return " ".join(sentences) or "The record has an outlier."
