@@ -1,0 +1,184 @@
+"""The two-stage recursion: the shared step, taken once for the state and once for the faults.
+
+The state is written `x = xb + U f`, with U such that xb and f are uncorrelated. After
+B. Friedland, "Treatment of bias in recursive filtering" (1969), with the correcting input that
+keeps it optimal for random faults.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from kfjax._arrays import nan_unless
+from kfjax._filters.forward import widen
+from kfjax._filters.problem import System
+from kfjax._filters.step import (
+    NOISE_STEPS,
+    Estimate,
+    Gain,
+    Observed,
+    advance_cov,
+    advance_mean,
+    correlate,
+    innovation_cov,
+    measure_cov,
+    measure_mean,
+    noise_left,
+    nonnegative,
+)
+from kfjax._linalg.factor import semidefinite_whitener
+from kfjax._linalg.small import LOOPED, diagonal, epsilon, mm, symmetric, whitener
+from kfjax._models.records import plus
+
+Coupling = Float[Array, "state fault"]
+FaultCovariance = Float[Array, "fault fault"]
+
+
+class FaultSystem(NamedTuple):
+    """What the faults add to a `System`."""
+
+    A: Float[Array, "*time fault fault"]
+    Q: Float[Array, "*time fault fault"]
+    E: Float[Array, "*time state fault"] | None
+    F: Float[Array, "*time output fault"] | None
+    cross_Q: Float[Array, "*time state fault"] | None
+    reach: Float[Array, " fault"]
+    is_walk: Bool[Array, ""]  # A = I throughout
+    is_still: Bool[Array, ""]  # Q = 0 throughout
+    inverse: Float[Array, "*time fault fault"] | None  # of A, for Friedland's method alone
+
+
+class Stages(NamedTuple):
+    """A belief about `x = xb + U f` and f."""
+
+    xb: Float[Array, "state column"]
+    Pb: Float[Array, "state state"]
+    f: Float[Array, "fault column"]
+    Pf: FaultCovariance
+    U: Coupling
+
+
+class Measured(NamedTuple):
+    """What a measurement did to each stage. The fault's innovation is that of the whole."""
+
+    free_gain: Gain
+    free: Estimate
+    fault_gain: Gain
+    fault: Estimate
+    H: Float[Array, "output fault"]
+    V: Coupling
+    S: Float[Array, "output output"]
+
+
+def decouple(x: Array, P: Array, f: Array, Pf: FaultCovariance, cross: Coupling | None) -> Stages:
+    """The stages for a belief in which `cross = cov(x, f)`."""
+    if cross is None:
+        return Stages(x, P, f, Pf, jnp.zeros((len(P), len(Pf)), P.dtype))
+    U = _divide(cross, Pf, False)
+    return Stages(x - mm(U, f), nonnegative(symmetric(P - mm(U, cross.T))), f, Pf, U)
+
+
+def measure(
+    prior: Stages, system: System, faults: FaultSystem, observed: Observed, y: Array, tuned: bool
+) -> Measured:
+    """Update the fault-free filter, whose innovation `eb = H f + noise` then measures the faults."""
+    (xb, Pb, f, Pf, U), C, R = prior, system.C, system.R
+    # Pb may be nothing but the round-off left by taking U Pf U' out of P.
+    reach = system.reach + epsilon(Pb) * _terms(U, Pf)
+    free_gain = correlate(measure_cov(Pb, C, R, observed, reach, tuned=tuned), system.N)
+    free = measure_mean(free_gain, xb, C, widen(y, xb), observed)
+
+    H, Sb = plus(mm(C, U), faults.F), innovation_cov(Pb, C, R)
+    fault_gain = measure_cov(Pf, H, Sb, observed, faults.reach, tuned=tuned)
+    fault = measure_mean(fault_gain, f, H, free.innovation, observed)
+
+    V = U - mm(free_gain.K, H)
+    V = nan_unless(_keeps_digits(free_gain.cov, V, fault_gain.cov, system.reach, tuned), V)
+    return Measured(free_gain, free, fault_gain, fault, H, V, innovation_cov(Pf, H, Sb))
+
+
+def advance(
+    now: Measured, system: System, faults: FaultSystem, drive: Array | None, tuned: bool
+) -> Stages:
+    """Predict each stage as if it were alone, then make them uncorrelated again."""
+    gain, f, Pf = now.free_gain, now.fault.mean, now.fault_gain.cov
+    xb = advance_mean(system.A, gain, now.free, widen(drive, f))
+    Pb = advance_cov(system.A, gain.cov, *noise_left(gain, system.W, system.N))
+    M = plus(mm(system.A, now.V), faults.E)
+    if gain.J is not None:
+        M -= mm(gain.J, now.H)
+
+    next_f = mm(faults.A, f)
+    if faults.inverse is not None:
+        return Stages(xb, Pb, next_f, advance_cov(faults.A, Pf, faults.Q), mm(M, faults.inverse))
+    if tuned:
+        is_slow = faults.is_walk & jnp.all(diagonal(faults.Q) <= diagonal(Pf))
+        case = is_slow.astype(int) + (faults.is_walk & faults.is_still)
+        cases = (lambda *args: _any_faults(*args, True), _slow_walks, _constants)
+        Pb, Pf, U = lax.switch(case, cases, Pb, Pf, M, faults)
+    else:
+        Pb, Pf, U = _any_faults(Pb, Pf, M, faults, False)
+    return Stages(xb + (mm(M, f) - mm(U, next_f)), Pb, next_f, Pf, U)
+
+
+def _any_faults(Pb: Array, Pf: Array, M: Coupling, faults: FaultSystem, tuned: bool) -> tuple:
+    """`U = (M Pf Af' + Qxf) (Pf⁻)⁻¹`, and Pb gains `M Pf M' - U Pf⁻ U'`."""
+    Af, Qf, Qxf = faults.A, faults.Q, faults.cross_Q
+    ahead = advance_cov(Af, Pf, Qf)
+    # A slow fault's column of U is nearly that of M, and only the difference is solved for.
+    slow = (diagonal(Af) == 1) & (diagonal(Qf) <= diagonal(Pf))
+    U = M * slow + _divide(plus(mm(M, mm(Pf, Af.T) - slow[:, None] * ahead), Qxf), ahead, tuned)
+    Pb += mm(M - mm(U, Af), Pf, M.T)
+    return nonnegative(symmetric(Pb if Qxf is None else Pb - mm(U, Qxf.T))), ahead, U
+
+
+def _slow_walks(Pb: Array, Pf: Array, M: Coupling, faults: FaultSystem) -> tuple:
+    """`_any_faults` for `Af = I` and a small Qf, in half the products."""
+    Qxf, ahead = faults.cross_Q, Pf + faults.Q
+    X = plus(-mm(M, faults.Q), Qxf)
+    U = M + _divide(X, ahead, True)
+    Pb -= plus(mm(U, X.T), None if Qxf is None else mm(Qxf, M.T))
+    return nonnegative(symmetric(Pb)), ahead, U
+
+
+def _constants(Pb: Array, Pf: Array, M: Coupling, faults: FaultSystem) -> tuple:
+    """`_any_faults` for `Af = I` and `Qf = 0`."""
+    return Pb, Pf, M
+
+
+def _divide(X: Coupling, Pf: FaultCovariance, tuned: bool) -> Coupling:
+    """`X Pf⁻¹`, by a generalised inverse if Pf is singular."""
+    eps, variances = epsilon(Pf), diagonal(Pf)
+    # A fault that dies out counts as gone before its variance underflows.
+    alive = variances > float(jnp.finfo(Pf.dtype).tiny) / eps
+
+    def singular() -> Array:
+        return semidefinite_whitener(jnp.where(alive[:, None] & alive, Pf, 0))
+
+    if tuned and len(Pf) > LOOPED:
+        regular = whitener(Pf)
+        is_regular = jnp.all(alive & (diagonal(regular) ** 2 * variances < eps**-0.5))
+        Z = lax.cond(is_regular, lambda: regular, singular)
+    else:
+        Z = singular()
+    return mm(X, Z.T, Z)
+
+
+def _terms(U: Coupling, Pf: FaultCovariance) -> Float[Array, " state"]:
+    """The size of the terms that sum to the diagonal of `U Pf U'`."""
+    return (U * diagonal(Pf) * U).sum(1)
+
+
+def _keeps_digits(Pb: Array, V: Coupling, Pf: Array, reach: Array, tuned: bool) -> Bool[Array, ""]:
+    """Does `P = Pb + V Pf V'` outlast its cancellation? V grows as Pf becomes singular."""
+    terms = _terms(V, Pf)
+
+    def within(variances: Array) -> Bool[Array, ""]:
+        return jnp.all(terms <= epsilon(Pb) ** -0.6 * variances + NOISE_STEPS * reach)
+
+    def exactly() -> Bool[Array, ""]:
+        return within(diagonal(Pb) + (mm(V, Pf) * V).sum(1))
+
+    return lax.cond(within(diagonal(Pb)), lambda: True, exactly) if tuned else exactly()

@@ -1,0 +1,79 @@
+"""Turning what users say about faults into checked arrays."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from kfjax._arrays import Numbers, as_array, float_dtype, is_concrete, require_finite, to_device
+from kfjax._display import count
+from kfjax._models import checks
+from kfjax._models.blocks import side_by_side
+from kfjax._models.model import Model
+from kfjax._models.records import require_kind
+
+# Saved faults list their leaves in this order.
+FIELDS = ("A", "Q", "P0", "to_state", "to_output", "f0", "cross_Q", "cross_P0")
+
+
+def checked_fields(given: dict[str, Numbers]) -> dict[str, Any]:
+    """Turn the constructor's arguments into the values of the fields, or raise."""
+    if given["to_state"] is None and given["to_output"] is None:
+        raise ValueError("The faults act on nothing: give to_state, to_output or both.")
+    dtype = float_dtype(*(given[name] for name in FIELDS))
+    arrays = {k: np.asarray(a, dtype) if is_concrete(a) else a for k, a in _shaped(given).items()}
+    checks.common_length({name: array for name, array in arrays.items() if array.ndim == 3})
+    for name, array in arrays.items():
+        (checks.require_covariance if name in ("Q", "P0") else require_finite)(name, array)
+    return {name: to_device(arrays[name], dtype) if name in arrays else None for name in FIELDS}
+
+
+def _shaped(given: dict[str, Numbers]) -> dict[str, Any]:
+    """The arrays that the faults have, each in its full shape."""
+    arrays = {"A": checks.square("A", given["A"])}
+    p = arrays["A"].shape[-1]
+    flat = "column" if p == 1 else "row"
+    arrays["Q"] = checks.covariance("Q", given["Q"], p)
+    arrays["P0"] = checks.covariance("P0", given["P0"], p, varying=False)
+    arrays["f0"] = checks.vector("f0", np.zeros(p) if given["f0"] is None else given["f0"], p)
+    for name, rows in (("to_state", "states"), ("to_output", "outputs")):
+        if given[name] is not None:
+            arrays[name] = checks.matrix(name, given[name], rows, p, flat=flat)
+    n = arrays["to_state"].shape[-2] if "to_state" in arrays else "states"
+    for name, varying in (("cross_Q", True), ("cross_P0", False)):
+        if given[name] is None:
+            continue
+        if n == p or (n == "states" and p > 1 and as_array(name, given[name]).ndim < 2):
+            arrays[name] = checks.covariance(name, given[name], p, varying=varying)
+        else:
+            arrays[name] = checks.matrix(name, given[name], n, p, flat=flat, varying=varying)
+    return arrays
+
+
+def entries_of(model: Model, sensors: Any, actuators: Any) -> tuple[int, dict[str, Array | None]]:
+    """How many offsets these sensors and actuators have, and where they enter the model."""
+    require_kind(model)
+    _, outputs, inputs = model._sizes()
+    sensors = _indices("sensors", sensors, outputs, "output")
+    actuators = _indices("actuators", actuators, inputs, "input")
+    widths = len(sensors), len(actuators)
+    if not any(widths):
+        raise ValueError("Choose where the faults act, such as sensors=[0] or actuators=[0].")
+    readings = to_device(np.eye(outputs)[:, sensors], model.A.dtype) if widths[0] else None
+    B, D = (None if M is None or not widths[1] else M[..., actuators] for M in (model.B, model.D))
+    entries = {"to_state": (None, B), "to_output": (readings, D)}
+    return sum(widths), {name: side_by_side(*pair, widths) for name, pair in entries.items()}
+
+
+def _indices(name: str, chosen: Any, size: int, noun: str) -> np.ndarray:
+    if not is_concrete(chosen):
+        raise ValueError(f"{name} shapes the faults, so it must be static under jax.jit.")
+    indices = np.atleast_1d(chosen)
+    if indices.size and (indices.ndim > 1 or indices.dtype.kind not in "iu"):
+        raise ValueError(f"{name} must be an index or a list of indices, not {chosen!r}.")
+    indices = indices.astype(int)
+    if ((indices < -size) | (indices >= size)).any():
+        raise ValueError(f"{name}={chosen!r} is out of range: the model has {count(size, noun)}.")
+    if len(set(indices % max(size, 1))) < len(indices):
+        raise ValueError(f"{name}={chosen!r} names the same {noun} twice.")
+    return indices

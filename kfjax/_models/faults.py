@@ -1,0 +1,252 @@
+"""Faults of sensors and actuators, and the model that has them among its states."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from kfjax._arrays import Numbers, all_finite, cast, float_dtype, shape_error
+from kfjax._display import Printable, count
+from kfjax._linalg.factor import is_covariance
+from kfjax._linalg.small import eye
+from kfjax._models import checks
+from kfjax._models.blocks import assemble, block_diagonal, pad_rows, side_by_side
+from kfjax._models.fault_fields import FIELDS, checked_fields, entries_of
+from kfjax._models.model import Model
+from kfjax._models.records import checked_record, require_kind
+
+
+class Faults(Printable):
+    """A model of p faults f, which act on a `Model` through `to_state` E and `to_output` F.
+
+        x[k+1] = A x + B u + E f + G w       f[k+1] = Af f + wf,  cov(wf) = Qf
+        y[k]   = C x + D u + F f + v         f[0] ~ Normal(f0, P0)
+
+    - `A`, `Q`, `P0`: Af, Qf and the covariance of `f[0]`. Each may be singular.
+    - `to_state` (n×p), `to_output` (m×p): give one or both. A 1-D one is a column if p = 1.
+    - `f0`: zero by default.
+    - `cross_Q`, `cross_P0` (n×p): `cov(G w, wf)` and `cov(x[0], f[0])`.
+
+    Matrices vary in time, and covariances are abbreviated, as in a `Model`. `bias`, `drift` and
+    `ramp` write the usual faults, and `first + second` has the faults of both, in that order.
+    """
+
+    A: Float[Array, "*time fault fault"]
+    Q: Float[Array, "*time fault fault"]
+    P0: Float[Array, "fault fault"]
+    to_state: Float[Array, "*time state fault"] | None
+    to_output: Float[Array, "*time output fault"] | None
+    f0: Float[Array, " fault"]
+    cross_Q: Float[Array, "*time state fault"] | None
+    cross_P0: Float[Array, "state fault"] | None
+
+    def __init__(
+        self,
+        *,
+        A: Numbers,
+        Q: Numbers,
+        P0: Numbers,
+        to_state: Numbers = None,
+        to_output: Numbers = None,
+        f0: Numbers = None,
+        cross_Q: Numbers = None,
+        cross_P0: Numbers = None,
+    ) -> None:
+        for name, value in checked_fields(locals()).items():
+            setattr(self, name, value)
+
+    @classmethod
+    def bias(cls, model: Model, *, sensors: Any = (), actuators: Any = (), P0: Numbers) -> Self:
+        """Constant offsets of variance `P0`, on the chosen sensors and then the chosen actuators.
+
+        `sensors` and `actuators` are indices into y and u, one or several. A sensor's fault adds
+        to its reading. An actuator's adds to its command, and so acts through B and D.
+        """
+        return cls.drift(model, sensors=sensors, actuators=actuators, Q=0, P0=P0)
+
+    @classmethod
+    def drift(
+        cls, model: Model, *, sensors: Any = (), actuators: Any = (), Q: Numbers, P0: Numbers = 0
+    ) -> Self:
+        """Offsets, placed as in `bias`, whose variance starts at `P0` and grows by `Q` a step."""
+        p, entries = entries_of(model, sensors, actuators)
+        return cls(A=np.eye(p, dtype=model.A.dtype), Q=Q, P0=P0, **entries)
+
+    @classmethod
+    def ramp(
+        cls,
+        model: Model,
+        *,
+        sensors: Any = (),
+        actuators: Any = (),
+        slope_P0: Numbers,
+        slope_Q: Numbers = 0,
+        P0: Numbers = 0,
+    ) -> Self:
+        """Offsets, placed as in `bias`, that start with variance `P0` and grow by a slope a step.
+
+        The slopes start with variance `slope_P0`, and drift by `slope_Q` a step, which allows
+        for a ramp that sets in later. f holds the offsets and then their slopes.
+        """
+        offsets = cls.bias(model, sensors=sensors, actuators=actuators, P0=P0)
+        p = len(offsets.f0)
+        Q = checks.covariance("slope_Q", slope_Q, p)
+        start = checks.covariance("slope_P0", slope_P0, p, varying=False)
+        checks.require_covariance("slope_Q", Q)
+        checks.require_covariance("slope_P0", start)
+        dtype = float_dtype(offsets.A, slope_Q, slope_P0)
+        offsets, Q, start = cast((offsets, Q, start), dtype)
+        return cls(
+            A=np.eye(2 * p, dtype=dtype) + np.eye(2 * p, k=p, dtype=dtype),
+            Q=block_diagonal(offsets.Q, Q),
+            P0=block_diagonal(offsets.P0, start),
+            to_state=side_by_side(offsets.to_state, None, (p, p)),
+            to_output=side_by_side(offsets.to_output, None, (p, p)),
+        )
+
+    def __add__(self, other: "Faults") -> Self:
+        """Both sets of faults, independent of each other."""
+        if not isinstance(other, Faults):
+            return NotImplemented
+        first, second = cast((self, other), float_dtype(self.A, other.A))
+        checks.common_length(first._varying("the first ") | second._varying("the second "))
+        fields: dict[str, Any] = {"f0": jnp.concatenate([first.f0, second.f0])}
+        for name in ("A", "Q", "P0"):
+            fields[name] = block_diagonal(getattr(first, name), getattr(second, name))
+        for name in ("to_state", "to_output", "cross_Q", "cross_P0"):
+            left, right = getattr(first, name), getattr(second, name)
+            if left is not None and right is not None and left.shape[-2] != right.shape[-2]:
+                expected = (*right.shape[:-2], left.shape[-2], right.shape[-1])
+                raise shape_error(f"the second {name}", right.shape, f"{expected}, like the first,")
+            fields[name] = side_by_side(left, right, (len(first.f0), len(second.f0)))
+        return type(self)(**fields)
+
+    def replace(self, **changes: Numbers) -> Self:
+        """A checked copy, with the given arguments of the constructor changed."""
+        if unknown := sorted(set(changes) - set(FIELDS)):
+            raise ValueError(f"Faults have no field {unknown[0]!r}: use {', '.join(FIELDS)}.")
+        return type(self)(**({name: getattr(self, name) for name in FIELDS} | changes))
+
+    def _varying(self, prefix: str = "faults.") -> dict[str, Array]:
+        arrays = {prefix + name: getattr(self, name) for name in FIELDS}
+        return {name: a for name, a in arrays.items() if a is not None and a.ndim == 3}
+
+    def _title(self) -> str:
+        if not isinstance(self.f0, jax.Array) or self.f0.ndim < 1:
+            return type(self).__name__
+        return f"{type(self).__name__}: {count(self.f0.shape[-1], 'fault state')}"
+
+
+def augment(model: Model, faults: Faults) -> Model:
+    """The model whose state is `[x, f]`, for use with every function that takes a `Model`.
+
+        A = [A E; 0 Af],   C = [C F],   G = [G 0; 0 I],   Q = [Q 0; 0 Qf]
+
+    With `cross_Q`, G is the identity and `Q = [G Q G', cross_Q; cross_Q', Qf]`. Diffuse states
+    stay diffuse, and a stationary start becomes its covariance. If the model has no start,
+    neither has the result.
+    """
+    model, faults = checked_pair(model, faults)
+    require_consistent(model, faults)
+    return joined(model, faults)
+
+
+def checked_pair(model: Model, faults: Faults) -> tuple[Model, Faults]:
+    """The model and the faults in one dtype, if their shapes fit together."""
+    require_kind(model)
+    require_kind(faults, Faults, "faults")
+    if faults.f0.ndim != 1:
+        raise ValueError(f"faults is a batch (f0 has shape {faults.f0.shape}): use jax.vmap.")
+    n, m, _ = model._sizes()
+    for name, rows in (("to_state", n), ("to_output", m), ("cross_Q", n), ("cross_P0", n)):
+        if (matrix := getattr(faults, name)) is not None and matrix.shape[-2] != rows:
+            expected = (*matrix.shape[:-2], rows, matrix.shape[-1])
+            raise shape_error(f"faults.{name}", matrix.shape, f"{expected}, to fit the model,")
+    checks.common_length(model._varying() | faults._varying())
+    return cast((model, faults), float_dtype(model.A, faults.A))
+
+
+def checked_fault_record(
+    model: Model, faults: Faults, y: Numbers, u: Numbers
+) -> tuple[Model, Faults, Array, Any]:
+    """The model, the faults, y and u in their full shapes and in one dtype."""
+    model, faults = checked_pair(model, faults)
+    model, y, u = checked_record(model, y, u)
+    checks.require_length(faults._varying(), len(y))
+    return model, cast(faults, y.dtype), y, u
+
+
+def require_consistent(model: Model, faults: Faults) -> None:
+    """Raise if concrete cross-covariances are larger than the variances allow."""
+    if faults.cross_Q is not None or faults.cross_P0 is not None:
+        for complaint, P in _correlated(model, faults).items():
+            checks.require_covariance(complaint, P)
+
+
+def is_consistent(model: Model, faults: Faults) -> Bool[Array, ""]:
+    """The checks on the values of the faults, in a form that can be traced."""
+    valid = all_finite(faults)
+    for P in (faults.Q, faults.P0, *_correlated(model, faults).values()):
+        valid &= is_covariance(P)
+    return valid
+
+
+def start_cross_cov(model: Model, faults: Faults) -> Float[Array, "state fault"] | None:
+    """`cov(x[0], f[0])`, with zeros for diffuse states."""
+    if faults.cross_P0 is None:
+        return None
+    return jnp.where(np.array(model.diffuse)[:, None], 0, faults.cross_P0)
+
+
+@jax.jit
+def joined(model: Model, faults: Faults) -> Model:
+    """`augment`, for checked arguments."""
+    n, p = len(model.x0), len(faults.f0)
+    G, Q, N = _noise(model, faults)
+    offset = model.x_offset
+    return model._with(
+        A=assemble([[model.A, faults.to_state], [None, faults.A]], (n, p), (n, p)),
+        B=pad_rows(model.B, p),
+        C=side_by_side(model.C, faults.to_output, (n, p)),
+        G=G,
+        Q=Q,
+        N=N,
+        x_offset=offset if offset is None else jnp.pad(offset, [(0, 0), (0, p)][-offset.ndim :]),
+        x0=jnp.concatenate([model.x0, faults.f0]),
+        P0=_start(model, faults),
+        diffuse=model.diffuse + (False,) * p,
+        stationary=False,
+    )
+
+
+def _noise(model: Model, faults: Faults) -> tuple[Array, Array, Array | None]:
+    """G, Q and N for the state `[x, f]`."""
+    n, p = len(model.x0), len(faults.f0)
+    if faults.cross_Q is None:
+        G = block_diagonal(model.G, eye(p, model.G))
+        return G, block_diagonal(model.Q, faults.Q), pad_rows(model.N, p)
+    W, N = model._noise()
+    return eye(n + p, W), checks.joint(W, faults.cross_Q, faults.Q), pad_rows(N, p)
+
+
+def _start(model: Model, faults: Faults) -> Array | None:
+    """P0 for the state `[x, f]`."""
+    if model.P0 is None and not model.stationary and not all(model.diffuse):
+        return None
+    P0, cross = model._start_cov(), start_cross_cov(model, faults)
+    return block_diagonal(P0, faults.P0) if cross is None else checks.joint(P0, cross, faults.P0)
+
+
+@jax.jit
+def _correlated(model: Model, faults: Faults) -> dict[str, Array]:
+    """The matrices that the cross-covariances must leave semi-definite, each under a complaint."""
+    matrices = {}
+    if faults.cross_Q is not None:
+        _, Q, N = _noise(model, faults)
+        complaint = "cross_Q is too large for the noises that it links: their joint covariance"
+        matrices[complaint] = Q if N is None else checks.joint(Q, N, model.R)
+    if faults.cross_P0 is not None and (P0 := _start(model, faults)) is not None:
+        matrices["cross_P0 is too large for the two P0: their joint covariance"] = P0
+    return matrices
