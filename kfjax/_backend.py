@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import batching, mlir, partial_eval
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 Flat = Callable[..., Sequence[Array]]
 
@@ -72,6 +72,31 @@ def jvp_of(function: Callable[..., Any], primals: tuple, tangents: tuple) -> tup
         return function(*tree.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [dots[i] for i in moving])
+
+
+def with_derivatives_of(
+    twin: Callable[..., Any], function: Callable[..., Any]
+) -> Callable[..., Any]:
+    """`function`, with the derivatives of a `twin` that has the same values."""
+    both = jax.custom_jvp(lambda *args: function(*args))
+    both.defjvp(lambda args, dots: (both(*args), jvp_of(twin, args, dots)[1]), symbolic_zeros=True)
+    return both
+
+
+def moving(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    return with_derivatives_of(lambda x: x, jnp.zeros_like)(x)
+
+
+@jax.custom_batching.custom_vmap
+def for_all(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """One answer for a whole `vmap` batch, so that a `cond` on it runs only one branch."""
+    return condition
+
+
+@for_all.def_vmap
+def _for_all_of_batch(size: int, mapped: list[bool], condition: Array) -> tuple[Array, bool]:
+    return for_all(jnp.all(condition)), False
 
 
 def _dispatch(function: Callable[..., Any], role: Callable[[int], int]) -> Callable[..., Any]:
@@ -217,10 +242,14 @@ def _as_one_kernel(function: Flat) -> Flat:
     The attribute is undocumented. An XLA that does not know it ignores it, and is only slower.
     """
 
+    def marked(*args: Array) -> tuple[Array, Sequence[Array]]:
+        # The attribute lands on the operation that made the mark. The mark reads every argument,
+        # as XLA aborts on a kernel with one that it finds unused.
+        firsts = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in args if x.size]
+        return functools.reduce(lax.bitwise_or, [x != 0 for x in firsts]), function(*args)
+
     def call(*args: Array) -> Sequence[Array]:
-        # The attribute lands on the operation that made the marked value. A fresh output is
-        # sure to come from the call itself, where one that repeats an input might not.
-        mark, outputs = jax.jit(lambda *args: (jnp.zeros(()) + 0, function(*args)))(*args)
+        mark, outputs = jax.jit(marked)(*args)
         set_xla_metadata(mark, xla_cpu_small_call="true", inlineable="false")
         return outputs
 

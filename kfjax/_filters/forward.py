@@ -103,6 +103,20 @@ def widen(column: Array | None, like: Columns) -> Any:
     return column if column is None or not extra else jnp.pad(column, ((0, 0), (0, extra)))
 
 
+def step_mean(
+    system: System,
+    observed: Observed,
+    y: Float[Array, "output 1"],
+    drive: Float[Array, "state 1"] | None,
+    x: Columns,
+    P: Covariance,
+    gain: Gain,
+) -> tuple[Columns, Step]:
+    """Take a predicted mean through both updates, to the next."""
+    estimate = measure_mean(gain, x, system.C, widen(y, x), observed)
+    return advance_mean(system.A, gain, estimate, widen(drive, x)), Step(x, P, gain, estimate)
+
+
 def deviance_of(step: Step) -> Float[Array, ""]:
     """One step's share of `Outcome.deviance`."""
     normalized = step.estimate.normalized
@@ -125,19 +139,12 @@ class _Carry(NamedTuple):
 
 
 def _step_mean(
-    form: CovarianceForm,
-    carry: _Carry,
-    gain: Gain,
-    system: System,
-    observed: Observed,
-    y: Float[Array, "output 1"],
-    drive: Float[Array, "state 1"] | None,
+    form: CovarianceForm, carry: _Carry, gain: Gain, system: System, *data: Any
 ) -> tuple[_Carry, Step]:
-    x = carry.mean
-    estimate = measure_mean(gain, x, system.C, widen(y, x), observed)
-    step = Step(x, form.covariance(carry.spread), gain, estimate)
+    observed, y, drive = data
+    x, step = step_mean(system, observed, y, drive, carry.mean, form.covariance(carry.spread), gain)
     total = add_exactly(carry.deviance, carry.lost, deviance_of(step))
-    return _Carry(advance_mean(system.A, gain, estimate, widen(drive, x)), carry.spread, *total), step
+    return _Carry(x, carry.spread, *total), step
 
 
 def _with_shortcut(
@@ -156,7 +163,7 @@ def _with_shortcut(
     last_change = jnp.max(jnp.where(gaps != gaps[-1], lax.broadcasted_iota(int, gaps.shape, 0), 0))
     tolerance = _WINDOW * epsilon(record.x0)
 
-    def step_mean(k: Array, carry: _Carry, gain: Gain, kept: PyTree) -> tuple[_Carry, PyTree]:
+    def mean_step(k: Array, carry: _Carry, gain: Gain, kept: PyTree) -> tuple[_Carry, PyTree]:
         data = at_step((gaps, record.y, record.drive), k)
         carry, whole = _step_mean(form, carry, gain, system, *data)
         return carry, jax.tree.map(lambda all, one: _store(all, one, k), kept, keep(whole))
@@ -172,7 +179,7 @@ def _with_shortcut(
 
         is_due = (k > last_change) & (lax.rem(k, _WINDOW) == 0)
         settled, earlier = lax.cond(is_due, check, lambda: (False, earlier))
-        carry, kept = step_mean(k, carry, gain, kept)
+        carry, kept = mean_step(k, carry, gain, kept)
         return k + 1, settled, earlier, carry._replace(spread=spread), gain, kept
 
     def blank() -> tuple[Gain, PyTree]:
@@ -184,7 +191,7 @@ def _with_shortcut(
     kept = jax.tree.map(lambda leaf: lax.empty((steps, *leaf.shape), leaf.dtype), kept)
     state = (0, False, jnp.full_like(carry.spread, jnp.nan), carry, gain, kept)
     k, _, _, carry, gain, kept = lax.while_loop(lambda s: (s[0] < steps) & ~s[1], full_step, state)
-    return lax.fori_loop(k, steps, lambda k, s: step_mean(k, s[0], gain, s[1]), (carry, kept))
+    return lax.fori_loop(k, steps, lambda k, s: mean_step(k, s[0], gain, s[1]), (carry, kept))
 
 
 def _store(buffer: Array, entry: Array, k: Array) -> Array:

@@ -66,15 +66,14 @@ def pose(
             P0 += eye(len(P0), P0) * jnp.where(flags, _stand_in(model.C, model.R, reach), 0)
     if fading is not None:
         valid &= fading >= 1
-    system = System(model.A, model.C, W, model.R, N, nan_unless(valid, P0), reach, unknown, fading)
+    R, P0 = symmetric(model.R), nan_unless(valid, P0)
+    system = System(model.A, model.C, W, R, N, P0, reach, unknown, fading)
     x0 = x0[:, None] if u is None else nan_unless(all_finite(u), x0[:, None])
     record = Record(x0, net_measurements(model, y, u), forcing(model.B, u, model.x_offset))
     return system, ~jnp.isnan(y)[..., None], record
 
 
-def noise_reach(
-    A: Float[Array, "*time n n"], W: Float[Array, "*time n n"]
-) -> Float[Array, " n"]:
+def noise_reach(A: Float[Array, "*time n n"], W: Float[Array, "*time n n"]) -> Float[Array, " n"]:
     """The variance that a step's noise adds to each state, directly or else through others.
 
     It is the yardstick for round-off in a variance that an exact sensor has brought to zero.

@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
+
+_BRANCHES = 16
 
 
 def varies(tree: PyTree) -> bool:
@@ -46,3 +49,30 @@ def map_steps(function: Callable[..., Any], tree: tuple, stacked: tuple = ()) ->
     """`function(*tree at k, *stacked[k])` for all steps at once."""
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim == 3 else None, tree)
     return jax.vmap(lambda tree, stacked: function(*tree, *stacked), (axes, 0))(tree, stacked)
+
+
+def prefixes(join: Callable[[Any, Any], Any], elements: PyTree, *, reverse: bool = False) -> PyTree:
+    """The associative scan: for each element, `join` of all up to it, in logarithmic depth.
+
+    `lax.associative_scan` halves its problem, and compiles two copies of `join` at each of its
+    many levels. A tree with more branches does the same work with a quarter of the copies.
+    """
+    each, length = jax.tree.map, len(jax.tree.leaves(elements)[0])
+    if reverse:
+        return each(lambda x: x[::-1], prefixes(join, each(lambda x: x[::-1], elements)))
+    if length <= _BRANCHES:
+        first, rest = each(lambda x: x[0], elements), each(lambda x: x[1:], elements)
+        rest = lax.scan(lambda total, element: 2 * (join(total, element),), first, rest)[1]
+        return each(lambda x, y: jnp.concatenate([x[None], y]), first, rest)
+
+    def in_blocks(x: Array) -> Array:
+        x = jnp.concatenate([x, x[: -length % _BRANCHES]])
+        return x.reshape(-1, _BRANCHES, *x.shape[1:])
+
+    def merge(first: Array, rest: Array) -> Array:
+        return jnp.concatenate([first[0], rest.reshape(-1, *rest.shape[2:])])[:length]
+
+    within = jax.vmap(lambda block: prefixes(join, block))(each(in_blocks, elements))
+    totals = prefixes(join, each(lambda x: x[:-1, -1], within))
+    later = jax.vmap(jax.vmap(join, (None, 0)))(totals, each(lambda x: x[1:], within))
+    return each(merge, within, later)

@@ -49,8 +49,19 @@ def draw(model: Model, key: PRNGKeyArray, u: Array | None, *, steps: int) -> Sim
     n, m, q = model.A.shape[-1], model.C.shape[-2], model.G.shape[-1]
     # The start takes whole rows of one draw, so a longer record extends a shorter one.
     rows = -(-n // (q + m))
-    normal = jax.random.normal(key, (rows + steps, q + m, 1), model.A.dtype)
-    first, normal = normal[:rows].reshape(-1, 1)[:n], normal[rows:]
+    normal = jax.random.normal(key, ((rows + steps) * (q + m),), model.A.dtype)
+    x, y = respond(model, normal[:n, None], normal.reshape(-1, q + m, 1)[rows:], u)
+    return Simulation(x[..., 0], y[..., 0], all_finite(y))
+
+
+def respond(
+    model: Model,
+    first: Float[Array, "state runs"],
+    normal: Float[Array, "time noise+output runs"],
+    u: Array | None,
+) -> tuple[Float[Array, "time state runs"], Float[Array, "time output runs"]]:
+    """The states and measurements that unit noises for the start and for each step give."""
+    q = model.G.shape[-1]
 
     def colour(P: Array, white: Array) -> Array:
         return over_time(mm, over_time(smooth_root, P), white)
@@ -59,18 +70,17 @@ def draw(model: Model, key: PRNGKeyArray, u: Array | None, *, steps: int) -> Sim
         w, v = colour(model.Q, normal[:, :q]), colour(model.R, normal[:, q:])
     else:
         w, v = jnp.split(colour(checks.joint(model.Q, model.N, model.R), normal), [q], axis=1)
-    x0 = model.x0[:, None]
+    x0 = jnp.broadcast_to(model.x0[:, None], first.shape)
     if model.P0 is not None or model.stationary:
         x0 += colour(model._start_cov(), first)
     drive = plus(over_time(mm, model.G, w), forcing(model.B, u, model.x_offset))
     x = propagate(model.A, nan_unless(model._valid() & all_finite(u), x0), drive)
-    y = plus(over_time(mm, model.C, x) + v, forcing(model.D, u, model.y_offset))
-    return Simulation(x[..., 0], y[..., 0], all_finite(y))
+    return x, plus(over_time(mm, model.C, x) + v, forcing(model.D, u, model.y_offset))
 
 
 @tuned
 def propagate(
-    A: Float[Array, "*time n n"], x0: Float[Array, "n 1"], drive: Array, *, tuned: bool
-) -> Float[Array, "time n 1"]:
+    A: Float[Array, "*time n n"], x0: Float[Array, "n runs"], drive: Array, *, tuned: bool
+) -> Float[Array, "time n runs"]:
     """The states of `x[k+1] = A x[k] + drive[k]`."""
     return scan_steps(lambda x, A, drive: (mm(A, x) + drive, x), x0, (A, drive))[1]

@@ -1,0 +1,71 @@
+"""Many outputs with a diagonal R, taken one at a time (Potter), at a cost linear in their number."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from kfjax._filters.problem import System
+from kfjax._filters.sqrt import Roots, SqrtForm
+from kfjax._filters.step import Observed, Whitener
+from kfjax._linalg.factor import over_time, root
+from kfjax._linalg.small import diagonal, mv
+
+
+class Channels(NamedTuple):
+    """A `Whitener` that is never formed: below its diagonal, entry (i, j) of Σ is `C[i] H[j]'`."""
+
+    C: Float[Array, "output state"]
+    H: Float[Array, "output state"]
+    inverse: Float[Array, " output"]  # of the diagonal of Σ, or zero for a missing channel
+
+    def times(self, X: Float[Array, "output k"]) -> Float[Array, "output k"]:
+        return _substitute(self.C, self.H, self.inverse, X, reverse=False)
+
+    def transposed_times(self, X: Float[Array, "output k"]) -> Float[Array, "output k"]:
+        return _substitute(self.H, self.C, self.inverse, X, reverse=True)
+
+    def pivots(self) -> Float[Array, " output"]:
+        return self.inverse
+
+
+def _substitute(left: Array, right: Array, inverse: Array, X: Array, *, reverse: bool) -> Array:
+    def row(total: Array, entries: tuple) -> tuple[Array, Array]:
+        left, right, inverse, x = entries
+        solved = (x - (left[:, None] * total).sum(0)) * inverse
+        return total + right[:, None] * solved, solved
+
+    total = jnp.zeros((left.shape[1], X.shape[1]), X.dtype)
+    return lax.scan(row, total, (left, right, inverse, X), reverse=reverse)[1]
+
+
+class ChannelForm(SqrtForm):
+    """The square-root form for a diagonal R and no N."""
+
+    def prepare(self, system: System) -> System:
+        W, R, P0 = lax.stop_gradient((system.W, system.R, system.P0))
+        sensor = jnp.sqrt(jnp.maximum(diagonal(R), 0))[..., None]
+        exact = jnp.any(sensor == 0, axis=-2, keepdims=True)
+        return system._replace(roots=Roots(sensor, over_time(root, W), root(P0), exact))
+
+    def measure(
+        self, system: System, rows: Float[Array, "rows state"], observed: Observed
+    ) -> tuple[Whitener, Float[Array, "rows output"], Array]:
+        n = rows.shape[1]
+
+        def channel(rows: Array, entries: tuple) -> tuple[Array, tuple]:
+            c, noise, is_observed = entries
+            f = (c[:, None] * rows[:n]).sum(0)
+            deviation = jnp.sqrt(jnp.sum(f * f) + noise**2)
+            inverse = jnp.where(is_observed, 1 / deviation, 0)
+            along = mv(rows, f) * inverse
+            share = jnp.where(is_observed, 1 / (deviation + noise), 0)
+            return rows - (share * along)[:, None] * f, (along, inverse)
+
+        entries = (system.C, system.roots.sensor[:, 0], observed[:, 0])
+        rest, (along, inverse) = lax.scan(channel, rows, entries)
+        return Channels(system.C, along[:, :n], inverse), along.T, rest
+
+    def exposure(self, K: Array, C: Array) -> Array | float:
+        return 1.0

@@ -1,0 +1,180 @@
+"""One step at a time, and steps beyond the data."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from kfjax._arrays import Numbers, all_finite, cast, float_dtype, is_concrete, nan_unless
+from kfjax._backend import tuned
+from kfjax._filters import failure
+from kfjax._filters.problem import noise_reach
+from kfjax._filters.results import Filtered, Forecast, Gaussian
+from kfjax._filters.step import (
+    Covariance,
+    advance_cov,
+    correlate,
+    innovation_cov,
+    measure_cov,
+    measure_mean,
+    noise_left,
+)
+from kfjax._linalg.factor import is_covariance, over_time
+from kfjax._linalg.scan import map_steps, scan_steps
+from kfjax._linalg.small import mm, symmetric
+from kfjax._models import checks
+from kfjax._models.model import Model
+from kfjax._models.records import (
+    checked_inputs,
+    forcing,
+    net_measurements,
+    plus,
+    require_constant,
+    require_kind,
+    require_measurements,
+)
+
+
+class _Informed(Gaussian):
+    """A belief that also holds what its measurement told of the process noise, through N."""
+
+    noise_mean: Float[Array, "state 1"]
+    noise_cov: Covariance
+    cross: Covariance
+
+    def __init__(self, mean: Array, cov: Array, *noise: Any) -> None:
+        self.mean, self.cov = mean, cov
+        self.noise_mean, self.noise_cov, self.cross = noise
+
+    def _title(self) -> str:
+        return "Gaussian"
+
+
+def update(model: Model, belief: Gaussian, y: Numbers, u: Numbers = None) -> Gaussian:
+    """Take one measurement y, of shape `(m,)`, into a belief. NaN means not measured.
+
+    `update` then `predict`, in turn, is `filter` with `method="covariance"`. For a model that
+    varies in time pass `model.at(k)`. If the model has N, hand the result to `predict` as it is:
+    it also holds what y revealed of the process noise.
+    """
+    require_kind(model)
+    require_constant(model, "update")
+    y = checks.vector("y", y, model._sizes()[1])
+    require_measurements(y)
+    u = _one_input(model, u, model.D)
+    args = cast((model, checked_belief("belief", belief, model), y, u), _dtype(model, belief, y, u))
+    result = _update(*args)
+    if is_concrete(args, result) and not jnp.isfinite(result.mean).all():
+        model.replace()
+        raise ValueError(
+            "The innovation covariance C P C' + R is singular, or the update lost its digits, as "
+            'when a vague belief meets a precise sensor. For that, use filter with method="sqrt".'
+        )
+    return result
+
+
+def predict(model: Model, belief: Gaussian, u: Numbers = None) -> Gaussian:
+    """Carry a belief one step on: `A x + B u + x_offset` and `A P A' + G Q G'`."""
+    require_kind(model)
+    require_constant(model, "predict")
+    u = _one_input(model, u, model.B)
+    args = cast((model, checked_belief("belief", belief, model), u), _dtype(model, belief, u))
+    result = _predict(*args)
+    if is_concrete(args, result) and not all_finite(result):
+        model.replace()
+        raise ValueError(f"The prediction overflows {result.cov.dtype}.")
+    return result
+
+
+def forecast(model: Model, start: Gaussian | Filtered, steps: int, u: Numbers = None) -> Forecast:
+    """The state and the measurement over `steps` steps without data.
+
+    `start` is the belief at the first of them, usually `filtered.next`; a `Filtered` stands for
+    its `next`. `u`, and any field that varies in time, has one entry for each step.
+    """
+    require_kind(model)
+    steps = checks.whole_number("steps", steps)
+    start = checked_belief("start", start.next if isinstance(start, Filtered) else start, model)
+    args = cast((model, start, checked_inputs(model, u, steps)), _dtype(model, start, u))
+    result = _forecast(*args, steps=steps)
+    if is_concrete(args, result) and not result.ok:
+        model.replace()
+        raise ValueError(f"The forecast overflows {result.cov.dtype}: A is unstable.")
+    return result
+
+
+def checked_belief(name: str, belief: Any, model: Model) -> Gaussian:
+    """A belief that fits the model."""
+    if not isinstance(belief, Gaussian):
+        hint = " Pass its .next." if isinstance(belief, Filtered) else ""
+        raise ValueError(f"{name} must be a Gaussian, not a {type(belief).__name__}.{hint}")
+    checks.vector(f"{name}.mean", belief.mean, model._sizes()[0])
+    failure.require_belief(name, belief)
+    return belief
+
+
+def _dtype(model: Model, belief: Gaussian, *data: Any) -> Any:
+    return float_dtype(model.A, belief.mean, *data)
+
+
+def _one_input(model: Model, u: Numbers, gain: Array | None) -> Any:
+    """The input as a record of one step. It may be left out where it has no effect."""
+    if u is None and gain is None:
+        return None
+    if u is not None and (width := model._sizes()[2]):
+        u = checks.vector("u", u, width)[None]
+    elif u is None:
+        raise ValueError(
+            f"The model has inputs, so u is needed, with shape ({model._sizes()[2]},)."
+        )
+    return checked_inputs(model, u, 1)
+
+
+def _moments(model: Model, belief: Gaussian, u: Array | None) -> tuple[Array, Array]:
+    """The mean as a column and the covariance, or NaN if any value is wrong."""
+    valid = model._valid() & all_finite(belief, u) & is_covariance(belief.cov)
+    return nan_unless(valid, (belief.mean[:, None], symmetric(belief.cov)))
+
+
+@jax.jit
+def _update(model: Model, belief: Gaussian, y: Array, u: Array | None) -> Gaussian:
+    (x, P), (W, N), observed = _moments(model, belief, u), model._noise(), ~jnp.isnan(y)[:, None]
+    gain = measure_cov(P, model.C, symmetric(model.R), observed, noise_reach(model.A, W))
+    gain = correlate(gain, N)
+    estimate = measure_mean(gain, x, model.C, net_measurements(model, y[None], u)[0], observed)
+    mean, cov = nan_unless(all_finite(gain.cov, estimate), (estimate.mean[:, 0], gain.cov))
+    if gain.J is None:
+        return Gaussian(mean, cov)
+    return _Informed(mean, cov, mm(gain.J, estimate.innovation), *noise_left(gain, W, N))
+
+
+@jax.jit
+def _predict(model: Model, belief: Gaussian, u: Array | None) -> Gaussian:
+    x, P = _moments(model, belief, u)
+    drive = forcing(model.B, None if u is None else u[0], model.x_offset)
+    shift, W, cross = None, model._noise()[0], None
+    if isinstance(belief, _Informed):
+        shift, W, cross = belief.noise_mean, belief.noise_cov, belief.cross
+    x, P = _coast((x, P), model.A, W, drive, cross)[0]
+    return Gaussian(plus(x, shift)[:, 0], P)
+
+
+def _coast(belief: tuple, A: Array, W: Array, drive: Any, cross: Any = None) -> tuple[tuple, tuple]:
+    x, P = belief
+    return (plus(mm(A, x), drive), advance_cov(A, P, W, cross)), belief
+
+
+@tuned
+def _coast_along(belief: tuple, fields: tuple, *, steps: int, tuned: bool) -> tuple[Array, Array]:
+    return scan_steps(_coast, belief, fields, length=steps)[1]
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _forecast(model: Model, start: Gaussian, u: Array | None, *, steps: int) -> Forecast:
+    fields = model.A, model._noise()[0], forcing(model.B, u, model.x_offset)
+    x, P = _coast_along(_moments(model, start, u), fields, steps=steps)
+    y = plus(over_time(mm, model.C, x), forcing(model.D, u, model.y_offset))
+    S = symmetric(map_steps(innovation_cov, (P, model.C, model.R)))
+    return Forecast(x[..., 0], P, y[..., 0], S, all_finite(y, S, x, P))

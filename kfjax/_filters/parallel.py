@@ -1,0 +1,119 @@
+"""Filtering and smoothing by associative scans, in a time logarithmic in the record's length.
+
+After Särkkä and García-Fernández (2021). Each scan only finds where every step starts; the steps
+themselves are the ordinary ones, taken all at once.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from kfjax._arrays import nan_unless
+from kfjax._backend import for_all
+from kfjax._filters import smoother
+from kfjax._filters.forward import (
+    CovarianceForm,
+    Outcome,
+    Step,
+    deviance_of,
+    first_columns,
+    step_mean,
+)
+from kfjax._filters.problem import Gaps, Record, System
+from kfjax._filters.smoother import Smooth, allowance, closed_loop, regress
+from kfjax._filters.step import NOISE_STEPS, Covariance, Gain, Observed, advance_cov
+from kfjax._linalg.scan import map_steps, prefixes
+from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric
+from kfjax._linalg.solve import solve
+
+
+class _Stretch(NamedTuple):
+    """Steps that take a change Δ in the predicted covariance to `W + L (I + Δ J)⁻¹ Δ L'`."""
+
+    L: Float[Array, "state state"]
+    W: Covariance
+    J: Covariance
+
+
+def _join(first: _Stretch, then: _Stretch) -> _Stretch:
+    n = len(first.L)
+    both = solve(eye(n, first.L) + mm(first.W, then.J), jnp.hstack([first.L, first.W]))
+    L, W = both[:, :n], both[:, n:]
+    J = first.J + symmetric(mm(first.L.T, then.J, L))
+    return _Stretch(mm(then.L, L), advance_cov(then.L, W, then.W), J)
+
+
+def _chain(first: tuple, then: tuple) -> tuple:
+    """Compose two maps `x -> L x + b`, and `P -> L P L' + W` for any W that follow."""
+    L = then[0]
+    covariances = (advance_cov(L, P, W) for P, W in zip(first[2:], then[2:], strict=True))
+    return mm(L, first[0]), mm(L, first[1]) + then[1], *covariances
+
+
+def _after(first: Array, rest: Array) -> Array:
+    return jnp.concatenate([first[None], rest])
+
+
+class ParallelForm(CovarianceForm):
+    """The covariance form, with scans in place of the loop."""
+
+    def forward(
+        self, system: System, gaps: Gaps, record: Record, keep: Callable[[Step], Any], tuned: bool
+    ) -> Outcome:
+        P = self._predicted_covariances(system, gaps)
+        gains, ahead = map_steps(lambda s, o, P: self.step(s, P, o, False), (system, gaps, P[:-1]))
+        allowed = epsilon(P) ** 0.4 * diagonal(P[1:]) + NOISE_STEPS * epsilon(P) * system.reach
+        allowed = jnp.sqrt(allowed + float(jnp.finfo(P.dtype).tiny))
+        agrees = jnp.all(abs(ahead - P[1:]) <= allowed[..., None] * allowed[:, None])
+
+        x0 = nan_unless(agrees, first_columns(system, record))
+        data = (system, gaps, record.y, record.drive)
+        L = map_steps(closed_loop, (system,), (gains,))
+        b, _ = map_steps(step_mean, (*data, jnp.zeros_like(x0), P[:-1]), (gains,))
+        L, b = prefixes(_chain, (L, b.at[0].add(mm(L[0], x0))))
+        _, steps = map_steps(step_mean, (*data, _after(x0, b[:-1]), P[:-1]), (gains,))
+        return Outcome(jax.vmap(keep)(steps), b[-1], ahead[-1], jax.vmap(deviance_of)(steps).sum())
+
+    def _predicted_covariances(self, system: System, gaps: Gaps) -> Float[Array, "time+1 n n"]:
+        # Each step is expanded around a guess at its P⁻. Any guess gives the same result, as
+        # long as its innovation covariance can be inverted, even if R cannot.
+        W = jnp.broadcast_to(system.W, (len(gaps), *system.P0.shape))
+        guess = _after(system.P0, lax.stop_gradient(W) + system.reach * eye(W.shape[-1], W))
+
+        def stretch(system: System, observed: Observed, P: Array, next_guess: Array) -> _Stretch:
+            gain, ahead = self.step(system, P, observed, False)
+            H = gain.whitener.times(system.C)
+            L = closed_loop(system._replace(A=system.faded), gain)
+            return _Stretch(L, ahead - next_guess, mm(H.T, H))
+
+        stretches = map_steps(stretch, (system, gaps, guess[:-1], guess[1:]))
+        changes = prefixes(_join, stretches).W
+        return _after(system.P0, guess[1:] + changes)
+
+
+PARALLEL = ParallelForm()
+
+
+def by_scan(system: System, outcome: Outcome, tuned: bool) -> Smooth:
+    """Rauch, Tung and Striebel's smoother. Where P⁻ is all but singular, the loop takes over."""
+    gains, estimates = outcome.kept
+    G, D, error, is_regular = map_steps(regress, (system,), (gains,))
+    corrections = jax.vmap(mm)(gains.K, estimates.innovation)
+    shifts = jax.vmap(mm)(G, jnp.roll(corrections, -1, axis=0).at[-1].set(0))
+    maps = G.at[-1].set(0), shifts, D.at[-1].set(gains.cov[-1]), error.at[-1].set(0)
+    _, shifts, cov, error = prefixes(_chain, maps, reverse=True)
+    cross_cov = jax.vmap(mm)(jnp.roll(cov, -1, axis=0), G.mT)
+
+    def allowed(system: System, gain: Gain, cov: Covariance) -> Array:
+        return allowance(system, gain, cov, 0.7)
+
+    is_exact = diagonal(error) <= map_steps(allowed, (system,), (gains, cov))
+    return lax.cond(
+        for_all(jnp.all(is_regular[:-1]) & jnp.all(is_exact)),
+        lambda: Smooth(estimates.mean + shifts, cov, cross_cov),
+        lambda: smoother.on_covariances(system, outcome, tuned),
+    )

@@ -1,0 +1,64 @@
+"""The gradient of the log-likelihood in closed form, by one backward pass.
+
+With x, P the filtered moments, Kp the predictor gain, X as in `lagged`, and r, M the evidence of
+later steps, let `xs = x + X' r` and `a = S⁻¹ e - Kp' r`. Each step then contributes
+
+    dA = r xs' - M X            dW = (r r' - M) / 2                   d(drive) = r
+    dC = a xs' - K' + Kp' M X   dR = (a a' - S⁻¹ - Kp' M Kp) / 2      dy = -a
+    dN = r a' + M Kp
+
+and the first step's evidence gives `dx0 = r` and `dP0 = (r r' - M) / 2`.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from kfjax._filters.diffuse import Knowledge
+from kfjax._filters.forward import Outcome
+from kfjax._filters.problem import Record, System
+from kfjax._filters.smoother import Evidence, lagged, step_back
+from kfjax._filters.step import Estimate, Gain, predictor_gain
+from kfjax._linalg.scan import scan_steps
+from kfjax._linalg.small import eye, mm
+
+
+def score(
+    system: System, record: Record, outcome: Outcome, knowledge: Knowledge | None
+) -> dict[str, Array]:
+    """The gradient for each field of the system and the record, by name."""
+    fields = system._asdict() | record._asdict()
+    names = [name for name in ("A", "C", "W", "R", "N", "y", "drive") if fields[name] is not None]
+
+    def averaged(columns: Array) -> Array:
+        # The score of a diffuse model is the mean over δ of the score given δ. The products
+        # above are quadratic in δ, so they take its mean and the factor of its covariance.
+        if knowledge is None:
+            return columns
+        return jnp.hstack([knowledge.mean_of(columns), knowledge.root_of(columns)])
+
+    def step(carry: tuple, system: System, gain: Gain, estimate: Estimate) -> tuple[tuple, dict]:
+        (r, M), sums = carry
+        Z, Kp, X = gain.whitener, predictor_gain(system.A, gain), lagged(system, gain)
+        normalized = averaged(estimate.normalized)
+        xs = averaged(estimate.mean) + mm(X.T, r)
+        a = Z.transposed_times(normalized) - mm(Kp.T, r)
+        MKp, precision = mm(M, Kp), Z.transposed_times(Z.times(eye(len(a), a)))
+        terms = {
+            "A": mm(r, xs.T) - mm(M, X),
+            "C": mm(a, xs.T) - gain.K.T + mm(MKp.T, X),
+            "W": (mm(r, r.T) - M) / 2,
+            "R": (mm(a, a.T) - precision - mm(Kp.T, MKp)) / 2,
+            "N": mm(r, a.T) + MKp,
+            "y": -a[:, :1],
+            "drive": r[:, :1],
+        }
+        sums = {name: total + terms[name] for name, total in sums.items()}
+        stacked = {name: terms[name] for name in names if name not in sums}
+        return (step_back(system, gain, normalized, Evidence(r, M)), sums), stacked
+
+    nothing = Evidence(jnp.zeros_like(outcome.mean), jnp.zeros_like(outcome.cov))
+    sums = {name: jnp.zeros_like(fields[name]) for name in names if fields[name].ndim == 2}
+    ((r, M), sums), stacked = scan_steps(
+        step, (nothing, sums), (system,), outcome.kept, reverse=True
+    )
+    return sums | stacked | {"x0": r[:, :1], "P0": (mm(r, r.T) - M) / 2}

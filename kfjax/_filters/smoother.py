@@ -1,0 +1,170 @@
+"""Backward passes, which bring later measurements to bear on each step.
+
+On covariances there are two. Bryson and Frazier's inverts no covariance, and is fast and right
+for singular ones, but cancels when a vague estimate meets precise later data. Rauch, Tung and
+Striebel's has the opposite virtues. Where the first may have lost digits both are formed, with
+bounds on their round-off, and the better is kept.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from kfjax._arrays import nan_unless
+from kfjax._filters.forward import Outcome
+from kfjax._filters.problem import System
+from kfjax._filters.step import (
+    NOISE_STEPS,
+    Columns,
+    Covariance,
+    Estimate,
+    Gain,
+    advance_cov,
+    noise_left,
+    nonnegative,
+    predictor_gain,
+)
+from kfjax._linalg.factor import orthogonalise, semidefinite_whitener
+from kfjax._linalg.scan import scan_steps
+from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric
+from kfjax._models.records import plus
+
+
+class Smooth(NamedTuple):
+    """A step given the whole record. `cross_cov` is `cov(x[k+1], x[k])`."""
+
+    mean: Columns
+    cov: Covariance
+    cross_cov: Covariance
+
+
+class Evidence(NamedTuple):
+    """The gradient r and curvature M of the log-likelihood of later data, in the prediction."""
+
+    r: Columns
+    M: Covariance
+
+
+class Regression(NamedTuple):
+    """A state given the next one: it moves by G times the surprise, and keeps the covariance D."""
+
+    G: Float[Array, "state state"]
+    D: Covariance
+    error: Covariance  # bounds the round-off, in units of epsilon
+    is_regular: Bool[Array, ""]
+
+
+def lagged(system: System, gain: Gain) -> Covariance:
+    """`X = cov(x[k+1], x[k])`, given the measurements up to step k."""
+    cross = noise_left(gain, system.W, system.N)[1]
+    return plus(mm(system.A, gain.cov), None if cross is None else cross.T)
+
+
+def closed_loop(system: System, gain: Gain) -> Float[Array, "state state"]:
+    """`L = A - (A K + J) C`, which takes one prediction's error to the next."""
+    return system.A - mm(predictor_gain(system.A, gain), system.C)
+
+
+def step_back(system: System, gain: Gain, normalized: Array, later: Evidence) -> Evidence:
+    """`r = C' S⁻¹ e + L' r` and `M = C' S⁻¹ C + L' M L`."""
+    H, L = gain.whitener.times(system.C), closed_loop(system, gain)
+    return Evidence(mm(H.T, normalized) + mm(L.T, later.r), mm(H.T, H) + mm(L.T, mm(later.M, L)))
+
+
+def regress(system: System, gain: Gain) -> Regression:
+    """`G = X' (P⁻)⁻¹`, and D as the covariance of `(I - G A) x - G w`, which cancels nothing."""
+    W, cross = noise_left(gain, system.W, system.N)
+    ahead = advance_cov(system.A, gain.cov, W, cross)
+    Z = semidefinite_whitener(ahead)
+    G = mm(mm(Z, lagged(system, gain)).T, Z)
+    cross = None if cross is None else -mm(cross, G.T)
+    D = advance_cov(eye(len(G), G) - mm(G, system.A), gain.cov, mm(G, W, G.T), cross)
+    return Regression(G, D, mm(G * diagonal(ahead), G.T), jnp.all(diagonal(Z) > 0))
+
+
+def allowance(system: System, gain: Gain, smoothed: Covariance, digits: float) -> Array:
+    """The round-off that each smoothed variance may have, in units of epsilon."""
+    relative = epsilon(smoothed) ** (digits - 1) * jnp.maximum(diagonal(smoothed), 0)
+    return relative + NOISE_STEPS * (diagonal(gain.cov) + system.reach)
+
+
+class _Later(NamedTuple):
+    """What a step hands to the one before it."""
+
+    evidence: Evidence
+    surprise: Columns  # the smoothed mean less the predicted one
+    cov: Covariance
+    peak: Float[Array, " state"]  # the largest diagonal that M has had
+    errors: tuple[Covariance, Covariance]  # in M and in cov, while both passes are formed
+
+
+def on_covariances(system: System, outcome: Outcome, tuned: bool) -> Smooth:
+    """Smooth, from the gain and the estimate of each step."""
+
+    def step(later: _Later, system: System, gain: Gain, estimate: Estimate) -> tuple:
+        (r, M), X, P = later.evidence, lagged(system, gain), gain.cov
+        MX = mm(M, X)
+        ahead = advance_cov(system.A, P, *noise_left(gain, system.W, system.N))
+        quick = Smooth(mm(X.T, r), symmetric(P - mm(X.T, MX)), X - mm(ahead, MX))
+
+        def compare(quick: Smooth) -> tuple[Smooth, tuple]:
+            return _better(system, gain, later, quick, X)
+
+        def accept(quick: Smooth) -> tuple[Smooth, tuple]:
+            return quick, (jnp.zeros_like(P), jnp.zeros_like(P))
+
+        is_safe = jnp.all(epsilon(P) ** 0.2 * diagonal(P) <= diagonal(quick.cov) + system.reach)
+        (shift, cov, cross_cov), errors = lax.cond(is_safe, accept, compare, quick)
+        evidence = step_back(system, gain, estimate.normalized, later.evidence)
+        surprise = shift + mm(gain.K, estimate.innovation)
+        peak = jnp.maximum(later.peak, diagonal(evidence.M))
+        smooth = Smooth(estimate.mean + shift, nonnegative(cov), cross_cov)
+        return _Later(evidence, surprise, cov, peak, errors), smooth
+
+    x, P = jnp.zeros_like(outcome.mean), jnp.zeros_like(outcome.cov)
+    last = _Later(Evidence(x, P), x, outcome.cov, P[0], (P, P))
+    return scan_steps(step, last, (system,), outcome.kept, reverse=True)[1]
+
+
+def _better(
+    system: System, gain: Gain, later: _Later, quick: Smooth, X: Covariance
+) -> tuple[Smooth, tuple[Covariance, Covariance]]:
+    """The better of the two passes at one step, or NaN if neither will do."""
+    G, D, local_error, _ = regress(system, gain)
+    cross_cov = mm(later.cov, G.T)
+    cov = symmetric(D + mm(G, cross_cov))
+    error = local_error + mm(G, later.errors[1], G.T)
+
+    in_M = later.errors[0] + later.peak * eye(len(X), X)
+    quick_error = mm(X.T, in_M, X)
+    allowed = allowance(system, gain, jnp.minimum(cov, quick.cov), 0.4)
+    allowed += float(jnp.finfo(X.dtype).tiny)
+    excess, quick_excess = ((diagonal(each) / allowed).max() for each in (error, quick_error))
+
+    chosen, error = lax.cond(
+        excess < quick_excess,
+        lambda: (Smooth(mm(G, later.surprise), cov, cross_cov), error),
+        lambda: (quick, quick_error),
+    )
+    L = closed_loop(system, gain)
+    errors = lax.stop_gradient((mm(L.T, in_M, L), error))
+    return nan_unless(jnp.minimum(excess, quick_excess) <= 1, chosen), errors
+
+
+def on_factors(system: System, outcome: Outcome, tuned: bool) -> Smooth:
+    """Smooth in the coordinates z of each step's `Link`, with no inverse and no subtraction."""
+    n = len(outcome.cov)
+
+    def step(later: tuple, gain: Gain, estimate: Estimate) -> tuple[tuple, Smooth]:
+        (z, F, root_ahead), (L, seen, passed, lost) = later, gain.link
+        moved, carried = mm(passed, z), mm(passed, F)
+        cross_cov = mm(root_ahead, mm(L, carried).T)
+        F = orthogonalise(jnp.hstack([carried, lost]), n)[0]
+        root = mm(L, F)
+        smooth = Smooth(estimate.mean + mm(L, moved), mm(root, root.T), cross_cov)
+        return (mm(seen, estimate.normalized) + moved, F, root), smooth
+
+    last = jnp.zeros_like(outcome.mean), eye(n, outcome.cov), jnp.zeros_like(outcome.cov)
+    return scan_steps(step, last, (), outcome.kept, reverse=True)[1]

@@ -1,0 +1,168 @@
+"""The square-root form: it carries L, with `L L' = P`, and so loses half as many digits.
+
+Write each random vector as rows of coefficients on independent unit noises. Conditioning on y is
+then the removal of y's rows from the others, and the time update a change of basis.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from kfjax._arrays import nan_unless
+from kfjax._backend import moving
+from kfjax._filters.forward import CovarianceForm
+from kfjax._filters.problem import System
+from kfjax._filters.step import (
+    NOISE_STEPS,
+    Covariance,
+    Gain,
+    Observed,
+    Triangle,
+    Whitener,
+    advance_cov,
+    cancellation,
+    correlate,
+    innovation_cov,
+    log_det,
+    noise_left,
+    unmeasured,
+)
+from kfjax._linalg.factor import orthogonalise, over_time, root
+from kfjax._linalg.small import diagonal, epsilon, eye, lower_inverse, mm, symmetric, whitener
+from kfjax._models.checks import joint
+
+
+class Roots(NamedTuple):
+    """Factors of R, W and P0. With correlated noise the first two are the rows of one factor."""
+
+    sensor: Float[Array, "*time output width"]
+    process: Float[Array, "*time state width"]
+    start: Float[Array, "state state"]
+    exact: Bool[Array, "*time 1 1"]  # is R singular?
+
+
+class Link(NamedTuple):
+    """`z[k] = seen ν[k] + passed z[k+1] + lost ζ`, for `x = x⁻ + L z` and ζ unseen for ever."""
+
+    L: Float[Array, "state state"]
+    seen: Float[Array, "state output"]
+    passed: Float[Array, "state state"]
+    lost: Float[Array, "state width"]
+
+
+class SqrtForm(CovarianceForm):
+    """The factor L is the spread. With `linked`, each gain also carries its `Link`."""
+
+    def __init__(self, *, linked: bool = False) -> None:
+        self.linked = linked
+
+    def prepare(self, system: System) -> System:
+        W, R, N, P0 = lax.stop_gradient((system.W, system.R, system.N, system.P0))
+        sensor = over_time(root, R)
+        exact = ~jnp.any(sensor[..., -1:] != 0, axis=-2, keepdims=True)
+        if N is None:
+            process = over_time(root, W)
+        else:
+            process, sensor = jnp.split(over_time(root, joint(W, N, R)), [len(P0)], axis=-2)
+        return system._replace(roots=Roots(sensor, process, root(P0), exact))
+
+    def start(self, system: System) -> Any:
+        return system.roots.start
+
+    def covariance(self, spread: Any) -> Covariance:
+        return mm(spread, spread.T)
+
+    def scale(self, spread: Any) -> Array:
+        return jnp.sqrt(_variances(spread))[:, None]
+
+    def measure(
+        self, system: System, rows: Float[Array, "rows state"], observed: Observed
+    ) -> tuple[Whitener, Float[Array, "rows output"], Array]:
+        """Split rows, L on top, into their parts along ν and the rest. Any noise rows go last."""
+        (m, n), roots = system.C.shape, system.roots
+        sensed = jnp.where(observed, jnp.hstack([mm(system.C, rows[:n]), roots.sensor]), 0)
+        blocks = [sensed, jnp.pad(rows, ((0, 0), (0, roots.sensor.shape[1])))]
+        if system.N is not None:
+            blocks.append(jnp.pad(roots.process, ((0, 0), (n, 0))))
+        along, rest = orthogonalise(jnp.vstack(blocks), m)
+        Z = lower_inverse(along[:m] + eye(m, rows) * ~observed)
+        return Triangle(jnp.where(observed, Z, 0)), along[m:], rest
+
+    def exposure(self, K: Array, C: Array) -> Array | float:
+        """The share of each prior variance whose round-off reaches the posterior one."""
+        return jnp.minimum(unmeasured(K, C) ** 2 + epsilon(K) ** 0.25, 1)
+
+    def step(self, system: System, L: Any, observed: Observed, tuned: bool) -> tuple[Gain, Any]:
+        n, C, eps = len(L), system.C, epsilon(L)
+        Z, along, rest = self.measure(
+            system, jnp.vstack([L, eye(n, L)]) if self.linked else L, observed
+        )
+        K = Z.transposed_times(along[:n].T).T
+
+        before, after = _variances(L), _variances(rest[:n])
+        is_known = system.roots.exact[0] & (after <= (32 * eps) ** 2 * before)
+        kept = self.exposure(K, C) * before <= eps**-1.5 * after + NOISE_STEPS * system.reach
+        regular = cancellation(before, C, diagonal(system.R), Z.pivots()) <= eps**-1.5
+        trusted = jnp.all(jnp.concatenate([is_known | kept, regular]))
+        X = nan_unless(trusted, jnp.where(is_known[:, None], 0, rest[:n]))
+
+        rows = mm(system.faded, X)
+        if system.N is None:
+            rows = jnp.hstack([rows, system.roots.process])
+        else:
+            rows += rest[-n:]
+        if self.linked:
+            z = jnp.pad(rest[n : 2 * n], ((0, 0), (0, rows.shape[1] - rest.shape[1])))
+            rows = jnp.vstack([rows, z])
+        ahead, lost = orthogonalise(rows, n)
+        link = Link(L, along[n : 2 * n], ahead[n:], lost) if self.linked else None
+        gain = Gain(K, mm(X, X.T), Z, log_det(Z.pivots(), observed), link=link)
+        return correlate(gain, system.N), ahead[:n]
+
+
+SQRT = SqrtForm()
+
+
+class AnchoredForm(CovarianceForm):
+    """The square-root form's values, with the derivatives of the covariance form's equations.
+
+    A factor has no derivative where its covariance is singular, though the filter has. So L is
+    held still, and P is carried beside it with the same value and a moving part.
+    """
+
+    def start(self, system: System) -> Any:
+        L = SQRT.start(system)
+        return L, SQRT.covariance(L) + moving(system.P0)
+
+    def covariance(self, spread: Any) -> Covariance:
+        return spread[1]
+
+    def step(
+        self, system: System, spread: Any, observed: Observed, tuned: bool
+    ) -> tuple[Gain, Any]:
+        (L, P), C, R = spread, system.C, system.R
+        still, L = SQRT.step(*lax.stop_gradient((system, L)), observed, tuned)
+        K, Z = still.K, still.whitener.times(eye(len(R), R))
+
+        # Each line is exact for moves of any size, so higher derivatives are right too.
+        dS = moving(innovation_cov(P, C, R))
+        Z = mm(whitener(eye(len(R), R) + symmetric(mm(Z, dS, Z.T))), Z)
+        D = mm(moving(mm(P, C.T)) - mm(K, dS), Z.T)
+        E, F = eye(len(P), P) - mm(K, C), mm(K, moving(C))
+        moved = mm(E, moving(P), E.T) + mm(K, moving(R), K.T) - mm(D, D.T)
+        moved += mm(F, mm(lax.stop_gradient(P), F.T) - 2 * still.cov)
+        cov = still.cov + symmetric(moved)
+
+        gain = Gain(K + mm(D, Z), cov, Triangle(Z), log_det(diagonal(Z), observed))
+        gain = correlate(gain, system.N)
+        ahead = advance_cov(system.faded, cov, *noise_left(gain, system.W, system.N))
+        return gain, (L, SQRT.covariance(L) + moving(ahead))
+
+
+ANCHORED = AnchoredForm()
+
+
+def _variances(L: Float[Array, "n k"]) -> Float[Array, " n"]:
+    return (L * L).sum(1)
