@@ -1,0 +1,1 @@
+"""kfjax timed beside its peers: `python -m experiments.benchmark`."""

@@ -1,0 +1,68 @@
+"""Time kfjax beside its peers in float64, on whatever device JAX has."""
+
+import argparse
+import platform
+from pathlib import Path
+
+import jax
+
+from experiments.benchmark.cases import CASES, Case
+from experiments.benchmark.timing import Timing, race
+from kfjax._display import table
+
+_HEADER = ["work", "library", "ns a step", "kfjax's lead", "target", "first call, s", ""]
+
+
+def rows_of(case: Case, timings: list[Timing]) -> list[list]:
+    ours, *peers = timings
+    rows: list[list] = [[case.title, "kfjax", 1e9 * ours.step, None, None, ours.first_call, ""]]
+    for library, step, first_call in peers:
+        lead, target = step / ours.step, case.peers[library]
+        verdict = "" if target is None else "met" if lead >= target else "missed"
+        rows.append(["", library, 1e9 * step, lead, target, first_call, verdict])
+    return rows
+
+
+def chart(results: list[tuple[Case, list[Timing]]], path: Path) -> None:
+    """Each library's time for each job, on a logarithmic axis."""
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(8, 1.6 + 0.32 * len(results)), layout="constrained")
+    libraries = dict.fromkeys(timing.library for _, timings in results for timing in timings)
+    for library, marker in zip(libraries, "osD|^vPX", strict=False):
+        points = [
+            (1e9 * timing.step, row)
+            for row, (_, timings) in enumerate(results)
+            for timing in timings
+            if timing.library == library
+        ]
+        ax.scatter(*zip(*points, strict=True), marker=marker, s=55, label=library, zorder=2)
+    ax.set(xscale="log", xlabel="nanoseconds for one step of one record (less is better)")
+    ax.set_yticks(range(len(results)), [case.title for case, _ in results])
+    ax.invert_yaxis()
+    ax.grid(alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    names = [case.name for case in CASES]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(names)}; by default all")
+    parser.add_argument("--rounds", type=int, default=5, help="turns that each library takes")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(names):
+        parser.error(f"there is no case {unknown.pop()!r}")
+    chosen = options.cases or names
+
+    jax.config.update("jax_enable_x64", True)
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0]}\n")
+    results = [(case, race(case, options.rounds)) for case in CASES if case.name in chosen]
+    if results:
+        print(table([row for result in results for row in rows_of(*result)], _HEADER))
+        chart(results, Path("figures/benchmark.png"))
+
+
+if __name__ == "__main__":
+    main()
