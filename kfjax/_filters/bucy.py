@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from kfjax._arrays import Numbers, all_finite, is_concrete, nan_unless, shape_error, to_device
 from kfjax._backend import tuned
-from kfjax._display import Printable
+from kfjax._filters.results import Series
 from kfjax._filters.step import on_observed
 from kfjax._linalg.factor import over_time
 from kfjax._linalg.flow import advance
@@ -27,7 +27,7 @@ from kfjax._models.records import (
 )
 
 
-class BucyFiltered(Printable):
+class BucyFiltered(Series):
     """The Kalman–Bucy filter's `mean`, `cov` and `gain` at each time stamp, and `ok`."""
 
     mean: Float[Array, "time state"]

@@ -14,9 +14,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._arrays import Numbers, is_concrete, nan_unless
+from kfjax._arrays import Numbers, all_finite, is_concrete, nan_unless
 from kfjax._backend import tuned
-from kfjax._linalg.doubling import Square, cayley, growth, largest, riccati_cayley, riccati_doubling
+from kfjax._linalg.doubling import (
+    Square,
+    cayley,
+    growth,
+    largest,
+    lyapunov_doubling,
+    riccati_cayley,
+    riccati_doubling,
+)
 from kfjax._linalg.lyapunov import continuous_lyapunov, discrete_lyapunov
 from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric
 from kfjax._linalg.solvability import checked_matrices, is_symmetric, why_no_solution
@@ -110,6 +118,7 @@ class _Trial(NamedTuple):
     closed_loop: Square
     G: Square
     residual: Square
+    round_off: Square  # in each state's own terms, on the diagonal
     solves: Bool[Array, ""]  # could round-off explain the residual?
     error: Float[Array, ""]  # the residual, in units of round-off in each state's own terms
 
@@ -166,7 +175,8 @@ def _trial(equation: _Equation, X: Square, discrete: bool) -> _Trial:
     allowed = jnp.minimum(_ACCEPTED * eps * largest(worst), eps**0.5 * largest(least))
     scale = jnp.sqrt(diagonal(least) + eps * largest(least) + tiny)
     error = largest(residual / (symmetric(least) + scale[:, None] * scale)) / eps
-    return _Trial(X, F, symmetric(mm(b, spread)), residual, largest(residual) <= allowed, error)
+    G, round_off = symmetric(mm(b, spread)), eps * least * eye(len(X), X)
+    return _Trial(X, F, G, residual, round_off, largest(residual) <= allowed, error)
 
 
 @tuned
@@ -192,8 +202,10 @@ def _search(equation: _Equation, *, discrete: bool, tuned: bool) -> Square:
         # A shift that equals an eigenvalue of a breaks down, so round numbers are avoided.
         shift = rate * (1.0931 + 0.2713 * k.astype(a.dtype))
         start = eye(n, a) * lax.dynamic_index_in_dim(starts, k)
-        X, closed_loop = _refine(equation, start, shift, discrete)
-        passes, final = _stability(a, closed_loop, shift, discrete)
+        # If an earlier solution lay on the boundary, let round-off fall on its stable side.
+        lean = jnp.where(all_finite(found), 4, 0)
+        X, closed_loop, residual = _refine(equation, start, shift, lean, discrete)
+        passes, final = _verdict(a, X, closed_loop, residual, shift, discrete)
         return jnp.where(passes, X, found), k + 1, ~final & (k + 1 < len(starts))
 
     nothing = (jnp.full_like(a, jnp.nan), jnp.int32(0), True)
@@ -201,40 +213,48 @@ def _search(equation: _Equation, *, discrete: bool, tuned: bool) -> Square:
 
 
 def _refine(
-    equation: _Equation, X: Square, shift: Float[Array, ""], discrete: bool
-) -> tuple[Square, Square]:
-    """Correct X while that helps. Return the best solution and its closed loop, or else NaN."""
+    equation: _Equation, X: Square, shift: Float[Array, ""], lean: Array, discrete: bool
+) -> Float[Array, "3 n n"]:
+    """Correct X while that helps. Return the best X, its closed loop and residual, or NaN.
+
+    Each correction aims at a residual of `-lean` units of round-off.
+    """
 
     def correct(state: tuple) -> tuple:
         X, best, least, k, _ = state
         trial = _trial(equation, X, discrete)
         error = jnp.where(trial.solves & (k > 0), trial.error, jnp.inf)
-        best = jnp.where(error < least, jnp.stack([X, trial.closed_loop]), best)
+        best = jnp.where(error < least, jnp.stack([X, trial.closed_loop, trial.residual]), best)
         again = (error > 1) & (error <= least / 2) & (k < _MOST_ROUNDS)
 
         def corrected() -> Square:
-            form = trial.closed_loop, trial.G, trial.residual
+            form = trial.closed_loop, trial.G, trial.residual + lean * trial.round_off
             form = form if discrete else riccati_cayley(*form, shift)
             return symmetric(X + riccati_doubling(*form))
 
         return lax.cond(again, corrected, lambda: X), best, jnp.fmin(error, least), k + 1, again
 
-    start = (X, jnp.full((2, *X.shape), jnp.nan, X.dtype), jnp.array(jnp.inf, X.dtype), 0, True)
-    best = lax.while_loop(lambda state: state[-1], correct, start)[1]
-    return best[0], best[1]
+    start = (X, jnp.full((3, *X.shape), jnp.nan, X.dtype), jnp.array(jnp.inf, X.dtype), 0, True)
+    return lax.while_loop(lambda state: state[-1], correct, start)[1]
 
 
-def _stability(
-    a: Square, closed_loop: Square, shift: Float[Array, ""], discrete: bool
+def _verdict(
+    a: Square, X: Square, closed_loop: Square, residual: Square, shift: Array, discrete: bool
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Does this closed loop pass as stable? And does it rule out a more stable one?
+    """Does X pass as the stabilising solution? And does it rule out a more stable one?
 
     A mode that the feedback has moved onto the boundary passes: such a solution is the limit of
     stabilising ones, and round-off cannot tell it from them. A mode of a left there does not.
     """
-    eps = epsilon(a)
-    rate, slowest = growth(closed_loop if discrete else cayley(closed_loop, shift)[0])
-    feedback = a - closed_loop
+    eps, transition, feedback = epsilon(a), closed_loop, a - closed_loop
+    if not discrete:
+        transition, inverse = cayley(closed_loop, shift)
+        residual = 2 * shift * mm(inverse.T, residual, inverse)
+    rate, slowest = growth(transition)
     reach = jnp.minimum(largest(mm(feedback, slowest)), largest(mm(slowest, feedback)))
-    moved = reach > eps**0.25 * (largest(feedback) + shift)
-    return (rate == -jnp.inf) | (moved & (rate <= 4 * eps**0.5)), rate <= 256 * eps
+    moved = (reach > eps**0.25 * (largest(feedback) + shift)) & (rate <= 4 * eps**0.5)
+    # Newton's next step measures the error in X, which a small residual alone does not.
+    # On the boundary there is no such step, and it is NaN.
+    step, allowed = largest(lyapunov_doubling(transition.T, residual)), eps**0.25 * largest(X)
+    passes = jnp.where(moved, ~(step > allowed), (rate == -jnp.inf) & (step <= allowed))
+    return passes, (rate == -jnp.inf) | (~moved & (rate <= 256 * eps))

@@ -159,7 +159,9 @@ def _unreached_modes(
     b = b / scale[:, None]
     b = b / np.maximum(np.linalg.norm(b, axis=0), np.finfo(float).tiny)
     modes = np.linalg.eigvals(a)
-    size = np.linalg.norm(a, 2) or 1
+    # A plant that is sampled fast is near the identity, which says nothing of its scale.
+    size = np.linalg.norm(a - modes.real.mean() * np.eye(len(a)), 2)
+    size = max(size, 10 * tolerance * np.linalg.norm(a, 2)) or 1
     pencils = (np.hstack([(a - mode * np.eye(len(a))) / size, b]) for mode in modes)
     return modes[[scipy.linalg.svdvals(pencil)[-1] <= tolerance for pencil in pencils]]
 

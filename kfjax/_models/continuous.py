@@ -1,5 +1,6 @@
 """The continuous-time model, and its discretisation."""
 
+import datetime
 import functools
 from typing import Any, ClassVar
 
@@ -27,6 +28,9 @@ from kfjax._linalg.small import eye, mm
 from kfjax._models import checks
 from kfjax._models.linear import RANKS, LinearModel, checked_fields
 from kfjax._models.model import Model
+from kfjax._models.records import require_kind
+
+_CLOCKS = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 
 
 class ContinuousModel(LinearModel):
@@ -81,6 +85,7 @@ class ContinuousModel(LinearModel):
         - `method`: `"exact"`, right for any step however stiff the plant, or `"euler"`:
           `I + dt A`, `dt B`, `dt G`, `Q / dt`.
         """
+        require_kind(self, ContinuousModel, "The plant")
         if method not in ("exact", "euler"):
             raise ValueError(f'method must be "exact" or "euler", not {method!r}.')
         if (dt is None) == (times is None):
@@ -113,10 +118,7 @@ def _step(dt: Numbers) -> Any:
 
 def intervals(times: Numbers) -> Any:
     """The length of the step after each time stamp. The last repeats the one before."""
-    if getattr(getattr(times, "dtype", None), "kind", "") in ("M", "m"):
-        stamps = np.asarray(getattr(times, "values", times))
-        times = (stamps - stamps[:1]) / np.timedelta64(1, "s")
-    times = as_array("times", times)
+    times = as_array("times", _in_seconds(times))
     if times.ndim != 1 or len(times) < 2:
         raise shape_error("times", times.shape, "(T,), with at least two stamps,")
     require_finite("times", times)
@@ -127,6 +129,29 @@ def intervals(times: Numbers) -> Any:
     if (steps < 0).any():
         raise ValueError(f"times must be increasing, but fall after index {np.argmax(steps < 0)}.")
     return np.pad(steps, (0, 1), mode="edge")
+
+
+def _in_seconds(times: Numbers) -> Numbers:
+    """Dates and durations as seconds since the first, and anything else as it is."""
+    dtype = getattr(times, "dtype", None)
+    if getattr(dtype, "kind", "") in ("M", "m"):
+        # The base of a pandas dtype with a time zone counts in UTC.
+        stamps = np.asarray(times, getattr(dtype, "base", None))
+    elif isinstance(times, list | tuple) or getattr(dtype, "kind", "") == "O":
+        if not all(isinstance(stamp, _CLOCKS) for stamp in times) or not len(times):
+            return times
+        stamps = np.array([_on_clock(stamp) for stamp in times])
+    else:
+        return times
+    return (stamps - stamps.ravel()[:1]) / np.timedelta64(1, "s")
+
+
+def _on_clock(stamp: Any) -> np.datetime64 | np.timedelta64:
+    if isinstance(stamp, datetime.timedelta | np.timedelta64):
+        return np.timedelta64(stamp)
+    if getattr(stamp, "tzinfo", None):
+        stamp = stamp.astimezone(datetime.UTC).replace(tzinfo=None)
+    return np.datetime64(stamp)
 
 
 def _may_stand_still(plant: ContinuousModel) -> bool:
@@ -142,13 +167,8 @@ def _discretize(plant: ContinuousModel, dt: Float[Array, "*time"], method: str) 
     per_time = 1 / jnp.where(h > 0, h, 1)
     identity = eye(len(plant.x0), plant.A)
     if method == "euler":
-        A, held, G, Q, N = (
-            identity + h * plant.A,
-            h * identity,
-            h * plant.G,
-            plant.Q * per_time,
-            plant.N,
-        )
+        A, held = identity + h * plant.A, h * identity
+        G, Q, N = h * plant.G, plant.Q * per_time, plant.N
     else:
         W, N = plant._noise()
         A, held, Q = _exact(plant.A, W, dt)

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._arrays import is_concrete, nan_unless
-from kfjax._linalg.factor import is_covariance
 from kfjax._linalg.lyapunov import continuous_lyapunov, discrete_lyapunov
-from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric
+from kfjax._linalg.small import epsilon, mm, symmetric
 
 
 def require_stationary(A: Any, known: np.ndarray, continuous: bool) -> None:
@@ -39,15 +38,10 @@ def stationary_cov(
     if not known.any():
         return jnp.zeros_like(W)
     pick = jnp.asarray(np.eye(len(A))[known], A.dtype)
-    inner = mm(pick, A, pick.T)
-
-    def balance(W: Array) -> Array:
-        return symmetric(
-            continuous_lyapunov(inner, -W) if continuous else discrete_lyapunov(inner, W)
-        )
-
-    # Lyapunov's test: a plant is stable if full-rank noise has a positive definite balance.
-    probe = balance(eye(len(inner), A))
-    stable = is_covariance(probe) & jnp.all(diagonal(probe) > 0)
-    isolated = jnp.all(A * np.outer(known, ~known) == 0)
-    return nan_unless(stable & isolated, mm(pick.T, balance(mm(pick, W, pick.T)), pick))
+    inner, noise = mm(pick, A, pick.T), mm(pick, W, pick.T)
+    if continuous:
+        P = continuous_lyapunov(inner, -noise, stable=True)
+    else:
+        P = discrete_lyapunov(inner, noise, stable=True)
+    isolated = jnp.all((A == 0) | ~np.outer(known, ~known))
+    return nan_unless(isolated, mm(pick.T, symmetric(P), pick))

@@ -1,0 +1,107 @@
+import control
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import kfjax as kf
+from tests.filters.test_steady import KINDS, random_model
+from tests.transforms import assert_differentiable
+
+STATE_COST, INPUT_COST = np.diag([1.0, 2.0, 0.5]), 0.3
+
+
+def cost_with(model, controller):
+    """The stationary cost of any controller on the model, with SciPy alone."""
+    m, c = jax.tree.map(np.asarray, (model, controller))
+    x, z, w, v = np.split(np.eye(10), [3, 6, 8])
+    u = np.linalg.solve(np.eye(1) - c.D @ m.D, c.C @ z + c.D @ (m.C @ x + v))
+    y = m.C @ x + m.D @ u + v
+    A, G = np.split(np.vstack([m.A @ x + m.B @ u + m.G @ w, c.A @ z + c.B @ y]), [6], axis=1)
+    noise = np.block([[m.Q, m.N], [m.N.T, m.R]])
+    if isinstance(model, kf.Model):
+        assert abs(np.linalg.eigvals(A)).max() < 1
+        P = scipy.linalg.solve_discrete_lyapunov(A, G @ noise @ G.T)
+    else:
+        assert np.linalg.eigvals(A).real.max() < 0
+        P = scipy.linalg.solve_continuous_lyapunov(A, -G @ noise @ G.T)
+    return np.sum((x.T @ STATE_COST @ x + INPUT_COST * u.T @ u) * scipy.linalg.block_diag(P, noise))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@given(seed=st.integers(0, 2**32 - 1))
+def test_gain_and_cost_against_python_control_and_scipy(kind, seed):
+    model = random_model(kind, seed)
+    design = kf.lqg(model, STATE_COST, INPUT_COST)
+    regulator = control.dlqr if kind is kf.Model else control.lqr
+    assert_allclose(design.gain, regulator(model.A, model.B, STATE_COST, INPUT_COST)[0], rtol=1e-6)
+    assert_allclose(design.cost, cost_with(model, design.controller), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_nearby_controller_does_better(kind):
+    model, normal = random_model(kind, 3), np.random.default_rng(0).normal
+    design = kf.lqg(model, STATE_COST, INPUT_COST)
+    for _ in range(20):
+        moved = jax.tree.map(lambda M: M * (1 + 1e-4 * normal(size=M.shape)), design.controller)
+        assert cost_with(model, moved) > design.cost
+
+
+def test_without_feedthrough_the_cost_is_higher_and_still_right():
+    model = random_model(kf.Model, 3)
+    design = kf.lqg(model, STATE_COST, INPUT_COST, feedthrough=False)
+    assert not design.controller.D.any()
+    assert_allclose(design.cost, cost_with(model, design.controller), rtol=1e-9)
+    assert design.cost > 1.01 * kf.lqg(model, STATE_COST, INPUT_COST).cost
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_simulated_loop_has_the_stated_cost(kind):
+    design = kf.lqg(random_model(kind, 3), STATE_COST, INPUT_COST)
+    loop = design.closed_loop if kind is kf.Model else design.closed_loop.discretize(0.5)
+    run = jax.tree.map(np.asarray, kf.simulate(loop, jax.random.key(0), 200_000))
+    x, y, u = run.x[:, :3], run.y[:, :2], run.y[:, 2]
+    blocks = (((x @ STATE_COST) * x).sum(1) + INPUT_COST * u**2).reshape(100, -1).mean(1)
+    assert abs(blocks.mean() - design.cost) < 4 * blocks.std() / 10 < 0.05 * design.cost
+    if kind is kf.Model:
+        replayed = design.controller.simulate(y[:50], x0=loop.x0[3:])
+        assert_allclose(replayed[:, 0], u[:50], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_gradient_of_the_design_and_its_steady_state(kind):
+    def loss(p):
+        design = kf.lqg(kind(A=p[0], B=p[1], C=p[2], D=p[3], Q=p[4], R=p[5], N=p[6]), p[7], p[8])
+        return design.cost + (design.controller.A + design.filter.gain + design.filter.cov).sum()
+
+    point = np.array([1.2, 0.8, 0.7, 0.3, 1.0, 0.5, 0.2, 2.0, 0.4])
+    assert_differentiable(loss, point, hessian=False)
+
+
+def test_float32_under_vmap_flags_only_the_bad_members():
+    single = jax.tree.map(np.float32, kf.Model(A=2, B=1, C=1, Q=0, R=1))
+    run = jax.vmap(lambda B, q: kf.lqg(single.replace(B=B), q, 1))
+    batch = run(np.float32([1, 0, 1]), np.float32([0, 1, -0.1]))
+    assert batch.ok.tolist() == [True, False, False] and np.isnan(batch.cost[1:]).all()
+    assert batch.cost.dtype == batch.closed_loop.Q.dtype == np.float32
+    assert_allclose([batch.gain[0, 0, 0], batch.cost[0]], [1.5, 6.75], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "changes, costs, message",
+    [
+        ({"B": 0}, (1, 1), "not stabilisable: the mode at 2 .* no input reaches it"),
+        ({"C": 0}, (1, 1), "not detectable"),
+        ({"A": 1, "Q": 1}, (0, 1), "state_cost puts no cost on it"),
+        ({"D": 1 / 1.125}, (0, 1), "feedthrough=False"),
+        ({"B": None}, (1, 1), "needs a model with B"),
+        ({}, (-1, 1), "state_cost must be positive semi-definite"),
+        ({}, (1, [1, 2]), r"input_cost has shape \(2,\), but \(1, 1\)"),
+    ],
+)
+def test_errors_name_the_cause(changes, costs, message):
+    with pytest.raises(ValueError, match=message):
+        kf.lqg(kf.Model(**({"A": 2, "B": 1, "C": 1, "D": 0, "Q": 0, "R": 1} | changes)), *costs)
