@@ -1,0 +1,161 @@
+"""Maps from unconstrained coordinates to the fields of a model.
+
+A covariance is `F F'` and its coordinates are the entries of F. So a variance of zero is an
+ordinary point, where a minimum is a bowl and anything else a saddle. In logarithms both would be
+the same endless plateau.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from kfjax._linalg.factor import over_time
+from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric, whitener
+
+Coordinates = Float[Array, " coordinate"]
+
+
+class Constraint(eqx.Module):
+    """A map of one array. Where `takes` is True, `index` says which coordinate an entry takes."""
+
+    index: Int[Array, "..."]
+    takes: Bool[Array, "..."]
+
+    def __call__(self, theta: Coordinates, start: Array) -> Array:
+        raise NotImplementedError
+
+    def _fill(self, theta: Coordinates, otherwise: Array | float) -> Array:
+        return jnp.where(self.takes, theta[self.index], otherwise)
+
+    def _keep_frozen(self, P: Array, start: Array) -> Array:
+        return jnp.where(self.takes | self.takes.mT, symmetric(P), start)
+
+
+class Entries(Constraint):
+    """The free entries are the coordinates."""
+
+    def __call__(self, theta: Coordinates, start: Array) -> Array:
+        return self._fill(theta, start)
+
+
+class Shift(Constraint):
+    """`X[k] + Δ`, with one Δ for all steps."""
+
+    def __call__(self, theta: Coordinates, start: Array) -> Array:
+        return start + self._fill(theta, 0)
+
+
+class Multiple(Constraint):
+    """`θ X`, or `θ² P` for a covariance."""
+
+    power: int = eqx.field(static=True)
+
+    def __call__(self, theta: Coordinates, start: Array) -> Array:
+        return theta[self.index] ** self.power * start
+
+
+class Congruence(Constraint):
+    """`M P[k] M'`, with one lower triangular M for all steps."""
+
+    def __call__(self, theta: Coordinates, start: Array) -> Array:
+        M = self._fill(theta, eye(start.shape[-1], start))
+        return self._keep_frozen(over_time(lambda P: mm(M, P, M.T), start), start)
+
+
+class Correlation(Constraint):
+    """`N = Fq K Fr'`, for frozen `Q = Fq Fq'` and `R = Fr Fr'`.
+
+    `K = 2 Z (I + Z' Z)⁻¹` has no singular value above one, which keeps `[Q N; N' R]` valid.
+    """
+
+    Fq: Float[Array, "noise noise"]
+    Fr: Float[Array, "output output"]
+
+    def __call__(self, theta: Coordinates, start: Array) -> Array:
+        Z = self._fill(theta, 0)
+        W = whitener(eye(Z.shape[1], Z) + mm(Z.T, Z))
+        return 2 * mm(self.Fq, Z, W.T, W, self.Fr.T)
+
+
+class Factor(Constraint):
+    """`F F'`, with F lower triangular once the rows are put in `order`.
+
+    `order` is None if every entry is free. Otherwise it lists rows with a frozen variance first,
+    so that each free variance comes after whatever it must make room for.
+    """
+
+    order: tuple[int, ...] | None = eqx.field(static=True)
+
+    def __call__(self, theta: Coordinates, start: Array) -> Array:
+        Z = self._fill(theta, 0)
+        if self.order is None:
+            return over_time(lambda F: symmetric(mm(F, F.T)), Z)
+        P = over_time(_complete, reorder(start, self.order), Z, self.takes)
+        return reorder(self._keep_frozen(P, reorder(start, self.order)), np.argsort(self.order))
+
+
+def reorder(P: Array | np.ndarray, order: tuple[int, ...] | np.ndarray) -> Array:
+    """Permute rows and columns alike."""
+    index = np.asarray(order)
+    return P if (np.diff(index) > 0).all() else P[..., index[:, None], index]  # type: ignore
+
+
+def _complete(
+    P: Float[Array, "n n"], Z: Float[Array, "n n"], free: Bool[Array, "n n"]
+) -> Float[Array, "n n"]:
+    """Cholesky's method on P, except that free entries of the factor come from Z.
+
+    In a row whose variance is frozen Z holds angles, which share out what is left of it.
+    """
+    n, grows = len(P), diagonal(free)
+    rows, least = jnp.arange(n), 8 * n * epsilon(P) * diagonal(P)
+
+    def peel(rest: Array, j: Array) -> tuple[Array, Array]:
+        left = diagonal(rest) > least
+        room = jnp.where(left, jnp.sqrt(jnp.where(left, diagonal(rest), 1)), 0)
+        pivot = jnp.where(grows[j], Z[j, j], room[j])
+        forced = jnp.where(pivot == 0, 0, rest[j] / jnp.where(pivot == 0, 1, pivot))
+        chosen = jnp.where(grows, Z[:, j], room * jnp.sin(Z[:, j]))
+        column = jnp.where(rows > j, jnp.where(free[:, j], chosen, forced), (rows == j) * pivot)
+        return rest - column[:, None] * column, column
+
+    columns = lax.scan(peel, P, rows)[1]
+    return mm(columns.T, columns)
+
+
+def factor_coordinates(P: np.ndarray, grows: np.ndarray) -> np.ndarray:
+    """The Z that `Factor` turns into P, moved off the boundary where a free pivot is zero."""
+    n, variances = P.shape[-1], np.diagonal(P, axis1=-2, axis2=-1).astype(float)
+    rest, Z = P.astype(float), np.zeros(P.shape)
+    for j in range(n):
+        left = np.diagonal(rest, axis1=-2, axis2=-1)
+        room = np.sqrt(np.where(left > 8 * n * epsilon(P) * np.abs(variances), left, 0))
+        divisor = np.where(room > 0, room, np.inf)
+        column = np.where(np.arange(n) >= j, rest[..., j] / divisor[..., j, None], 0)
+        Z[..., j] = np.where(grows, column, np.arcsin(np.clip(column / divisor, -1, 1)))
+        Z[..., j, j] = np.where(room[..., j] > 0, room[..., j], small_root(variances)[..., j])
+        rest = rest - column[..., None] * column[..., None, :]
+    return Z
+
+
+def correlation_coordinates(Q: np.ndarray, N: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The Z, Fq and Fr that `Correlation` turns into N."""
+
+    def root_and_inverse(P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        deviations = np.sqrt(np.maximum(np.diag(P).astype(float), 0))
+        units = np.where(deviations > 0, deviations, np.inf)
+        values, vectors = np.linalg.eigh(P / units / units[:, None])
+        roots = np.sqrt(np.where(values > 8 * len(P) * epsilon(P), values, 0))
+        inverse = vectors / units[:, None] / np.where(roots > 0, roots, np.inf)
+        return (deviations[:, None] * vectors * roots).astype(P.dtype), inverse.T
+
+    (Fq, left), (Fr, right) = root_and_inverse(Q), root_and_inverse(R)
+    U, k, Vt = np.linalg.svd(left @ N @ right.T, full_matrices=False)
+    return U * np.tan(np.arcsin(np.minimum(k, 1)) / 2) @ Vt, Fq, Fr
+
+
+def small_root(variances: np.ndarray) -> np.ndarray:
+    """A standard deviation to start from in place of zero: small beside those there are."""
+    return np.sqrt(np.where(variances > 0, variances, max(variances.max(), 0) or 100)) / 10

@@ -1,0 +1,126 @@
+"""Reading `free`: which entries of which fields a fit may change."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from kfjax._arrays import shape_error, to_device
+from kfjax._models.faults import Faults
+from kfjax._models.linear import RANKS, LinearModel
+
+Free = str | Iterable[str] | Mapping[str, Any]
+
+_FAULT_RANKS = {
+    **dict.fromkeys(("A", "Q", "P0", "to_state", "to_output", "cross_Q", "cross_P0"), 2),
+    "f0": 1,
+}
+FIELD_RANKS = RANKS | {f"faults.{name}": rank for name, rank in _FAULT_RANKS.items()}
+COVARIANCES = ("Q", "R", "P0", "faults.Q", "faults.P0")
+
+
+class Template(eqx.Module):
+    """A model and its faults, with a place for each free field."""
+
+    model: LinearModel
+    faults: Faults | None
+
+    def field(self, name: str) -> Array | None:
+        owner, _, field = name.rpartition(".")
+        return getattr(self.faults if owner else self.model, field)
+
+    def __call__(self, values: dict[str, Array]) -> tuple[LinearModel, Faults | None]:
+        """Both with these values, unchecked."""
+        filled = eqx.tree_at(
+            lambda self: [self.field(name) for name in values],
+            self,
+            list(values.values()),
+            is_leaf=lambda leaf: leaf is None,
+        )
+        return filled.model, filled.faults
+
+
+def read_free(
+    free: Free, template: Template, inputs: int
+) -> tuple[Template, dict[str, np.ndarray | None]]:
+    """The template with every free field present, and a mask for each: None means "scale"."""
+    if not isinstance(free, Iterable):
+        raise ValueError(f"free must be field names, or a dict keyed by them, not {free!r}.")
+    names = [free] if isinstance(free, str) else list(free)
+    known = [name for name in FIELD_RANKS if template.faults is not None or name in RANKS]
+    for name in names:
+        if name not in known:
+            hint = " Fields of faults need faults=." if str(name).startswith("faults") else ""
+            raise ValueError(f"free names {name!r}, but the fields are {', '.join(known)}.{hint}")
+    masks = {}
+    for name in (name for name in known if name in names):
+        if template.field(name) is None:
+            template = _with_start(template, name, inputs)
+        how = free[name] if isinstance(free, Mapping) else "full"
+        mask = _mask(name, how, np.asarray(template.field(name)))
+        masks[name] = _without_diffuse(name, mask, template.model.diffuse)
+    if not any(mask is None or mask.any() for mask in masks.values()):
+        raise ValueError("free leaves nothing to tune: name at least one field or entry.")
+    return template, masks
+
+
+def _with_start(template: Template, name: str, inputs: int) -> Template:
+    """Give a field that was left out a value to start from."""
+    model, faults = template.model, template.faults
+    n, m, width = model._sizes()
+    p, width = 0 if faults is None else faults.A.shape[-1], width or inputs
+    if name == "P0":
+        P0 = jax.device_get(model._start_cov()) if model.stationary else np.eye(n)
+        return Template(model._with(P0=to_device(P0, model.A.dtype), stationary=False), faults)
+    if name in ("B", "D") and not width:
+        raise ValueError(f"{name} is free, but the model has no inputs. Give it a B or a D, and u.")
+    shape = {
+        "B": (n, width),
+        "D": (m, width),
+        "N": (model.G.shape[-1], m),
+        "x_offset": (n,),
+        "y_offset": (m,),
+        "faults.f0": (p,),
+        "faults.to_output": (m, p),
+    }.get(name, (n, p))
+    return Template(*template({name: to_device(np.zeros(shape), model.A.dtype)}))
+
+
+def _mask(name: str, how: Any, start: np.ndarray) -> np.ndarray | None:
+    shape = start.shape[-FIELD_RANKS[name] :]
+    if isinstance(how, str):
+        if how == "scale" and not start.any():
+            raise ValueError(f'{name} is zero, so "scale" cannot change it. Start it elsewhere.')
+        if how == "diagonal" and len(shape) == 2:
+            return np.eye(*shape, dtype=bool)
+        if how in ("scale", "full"):
+            return None if how == "scale" else np.ones(shape, bool)
+        choices = '"full", "diagonal", "scale"' if len(shape) == 2 else '"full", "scale"'
+        raise ValueError(f"free[{name!r}] must be {choices} or a boolean mask, not {how!r}.")
+    mask = given = np.asarray(how)
+    if mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
+        raise ValueError(f"The mask for {name} must hold True and False, not {how!r}.")
+    if mask.ndim == 0:
+        mask = np.full(shape, mask)
+    elif name in COVARIANCES and mask.shape == shape[:1]:
+        mask = np.diag(mask)
+    elif 1 in shape and mask.shape == (max(shape),):
+        mask = mask.reshape(shape)
+    if mask.shape not in (shape, start.shape):
+        raise shape_error(f"The mask for {name}", given.shape, str(start.shape))
+    if name in COVARIANCES and (mask != mask.mT).any():
+        raise ValueError(f"The mask for {name} must be symmetric, as {name} is.")
+    return mask.astype(bool)
+
+
+def _without_diffuse(name: str, mask: np.ndarray | None, diffuse: tuple[bool, ...]) -> Any:
+    """Freeze the start of diffuse states, which nothing depends on."""
+    if name not in ("x0", "P0"):
+        return mask
+    if all(diffuse):
+        raise ValueError(f"{name} is free, but has no effect: every state is diffuse.")
+    known = ~np.array(diffuse)
+    return None if mask is None else mask & (known if name == "x0" else np.outer(known, known))

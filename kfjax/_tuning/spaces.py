@@ -1,0 +1,167 @@
+"""What a fit searches over, as one flat vector: free fields, or a pytree of parameters."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from kfjax._arrays import as_array, float_dtype, require_finite
+from kfjax._models import checks
+from kfjax._tuning import constraints
+from kfjax._tuning.constraints import Constraint, Coordinates
+from kfjax._tuning.free import COVARIANCES, FIELD_RANKS, Template
+
+# Correlated noise is valid only as a whole, so these share one factor.
+_JOINT = ("Q", "N", "R")
+
+# These move means and leave covariances alone, so the likelihood is quadratic in them.
+_MEANS = ("B", "D", "x_offset", "y_offset", "x0", "faults.f0")
+
+
+@dataclasses.dataclass
+class Layout:
+    """Where the coordinates start, and what is known of them, as arrays of their indices."""
+
+    dtype: np.dtype
+    start: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    blocks: list[np.ndarray] = dataclasses.field(default_factory=list)  # one a field or leaf
+    means: list[np.ndarray] = dataclasses.field(default_factory=list)
+    # For each covariance, the coordinates that each of its standard deviations is linear in.
+    deviations: list[list[np.ndarray]] = dataclasses.field(default_factory=list)
+
+    def add(self, values: np.ndarray, takes: np.ndarray) -> np.ndarray:
+        """Make coordinates of the marked values, and return each entry's index."""
+        index = np.zeros(takes.shape, np.int32)
+        index[takes] = len(self.start) + np.arange(takes.sum())
+        self.start = np.concatenate([self.start, values[takes]])
+        self.blocks += [index[takes]] if takes.any() else []
+        return index
+
+
+class Fields(eqx.Module):
+    """Coordinates to a dict of the free fields."""
+
+    start: dict[str, Array]
+    maps: tuple[Constraint, ...]
+    targets: tuple[str | tuple[str, ...], ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, theta: Coordinates) -> dict[str, Array]:
+        values = dict(self.start)
+        for target, constraint in zip(self.targets, self.maps, strict=True):
+            if isinstance(target, str):
+                values[target] = constraint(theta, values[target])
+            else:
+                q = len(values["Q"])
+                P = constraint(theta, checks.joint(*(values[name] for name in _JOINT)))
+                values |= {"Q": P[:q, :q], "N": P[:q, q:], "R": P[q:, q:]}
+        return {name: values[name] for name in self.names}
+
+
+def field_space(template: Template, masks: dict[str, Any]) -> tuple[Fields, Layout]:
+    """The space of the fields with these masks."""
+    model, layout = template.model, Layout(template.model.A.dtype)
+    start = {name: np.asarray(template.field(name)) for name in masks}
+    masked = [name for name in _JOINT if masks.get(name) is not None]
+    coupled = model.N is not None and not getattr(model, "sampled", False)
+    joint = bool(masked) and coupled and not set(_JOINT) & set(model._varying())
+    maps: dict[Any, Constraint] = {}
+    for name, mask in masks.items():
+        if not (joint and name in masked):
+            start[name], maps[name] = _constrain(layout, name, start[name], mask)
+    if joint and masks.keys().isdisjoint("QR") and masks["N"].all():
+        Z, *roots = constraints.correlation_coordinates(
+            *jax.device_get((model.Q, model.N, model.R))
+        )
+        maps["N"] = constraints.Correlation(layout.add(Z, masks["N"]), masks["N"], *roots)
+    elif joint:
+        start |= {name: np.asarray(template.field(name)) for name in _JOINT}
+        blocks = (masks[k] if k in masked else np.zeros(start[k].shape, bool) for k in _JOINT)
+        P = checks.joint(*(start[name] for name in _JOINT))
+        maps[_JOINT] = _factor(layout, P, checks.joint(*blocks))
+    on_device = jax.device_put((start, tuple(maps.values())))
+    return Fields(*on_device, tuple(maps), tuple(masks)), layout
+
+
+def _constrain(layout: Layout, name: str, X: np.ndarray, mask: Any) -> tuple[np.ndarray, Any]:
+    """The map for one field, and the value to apply it to."""
+    shared = mask is not None and X.ndim > mask.ndim == FIELD_RANKS[name]
+    if mask is None:
+        index = layout.add(np.array(1.0), takes := np.array(True))
+        constraint: Any = constraints.Multiple(index, takes, 2 if name in COVARIANCES else 1)
+        layout.deviations += [[index[None]]] if name in COVARIANCES else []
+    elif name not in COVARIANCES:
+        index = layout.add(np.zeros(mask.shape) if shared else X, takes := mask)
+        constraint = (constraints.Shift if shared else constraints.Entries)(index, takes)
+    elif shared:
+        variances = np.diagonal(X, axis1=1, axis2=2).max(0)
+        lift = np.where(np.diag(mask) & (variances <= 0), constraints.small_root(variances), 0)
+        X = X + np.diag(lift**2).astype(X.dtype)
+        index = layout.add(np.eye(len(mask)), takes := np.tril(mask))
+        layout.deviations.append(_rows(index, takes))
+        constraint = constraints.Congruence(index, takes)
+    else:
+        return X, _factor(layout, X, mask)
+    layout.means += [index[takes]] if name in _MEANS else []
+    return X, constraint
+
+
+def _factor(layout: Layout, P: np.ndarray, mask: Any) -> Constraint:
+    n = P.shape[-1]
+    order = np.argsort(mask[..., range(n), range(n)].reshape(-1, n).any(0), kind="stable")
+    takes = np.tril(constraints.reorder(mask, order))
+    grows = np.diagonal(takes, axis1=-2, axis2=-1)
+    Z = constraints.factor_coordinates(np.asarray(constraints.reorder(P, order)), grows)
+    index: Any = layout.add(Z, takes)
+    layout.deviations.append(_rows(index, takes))
+    return constraints.Factor(index, takes, None if mask.all() else tuple(order.tolist()))
+
+
+def _rows(index: np.ndarray, takes: np.ndarray) -> list[np.ndarray]:
+    """The coordinates in each row of a factor whose variance is free."""
+    linear = takes & np.diagonal(takes, axis1=-2, axis2=-1)[..., None]
+    rows = (index[..., i, :][linear[..., i, :]] for i in range(takes.shape[-1]))
+    return [row for row in rows if len(row)]
+
+
+class Leaves(eqx.Module):
+    """Coordinates to a pytree of arrays."""
+
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def __call__(self, theta: Any) -> PyTree:
+        ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.shapes)])
+        pieces = zip(ends, ends[1:], self.shapes, strict=False)
+        return self.structure.unflatten([theta[i:j].reshape(shape) for i, j, shape in pieces])
+
+
+def leaf_space(params: PyTree) -> tuple[Leaves, Layout, PyTree]:
+    """The space of the numbers in `params`, and the rest of that pytree."""
+
+    def is_module(node: Any) -> bool:
+        return isinstance(node, eqx.Module)
+
+    def is_number(leaf: Any) -> bool:
+        return eqx.is_array_like(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.number)
+
+    def tunable(node: Any) -> Any:
+        # A module's integers are sizes and counts. Elsewhere 0 is just a way to write 0.0.
+        if is_module(node):
+            return jax.tree.map(eqx.is_inexact_array_like, node)
+        return is_number(node)
+
+    numbers, rest = eqx.partition(params, jax.tree.map(tunable, params, is_leaf=is_module))
+    leaves, structure = jax.tree.flatten(numbers)
+    layout = Layout(float_dtype(*leaves))
+    for path, leaf in jax.tree.leaves_with_path(numbers):
+        name = f"params{jax.tree_util.keystr(path)}"
+        require_finite(name, array := np.asarray(as_array(name, leaf)))
+        layout.add(array, np.ones(array.shape, bool))
+    if not len(layout.start):
+        raise ValueError("params holds no numbers to fit.")
+    return Leaves(structure, tuple(np.shape(leaf) for leaf in leaves)), layout, rest
