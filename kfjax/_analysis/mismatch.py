@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 from kfjax._analysis.pairing import checked_pair, require_states
 from kfjax._arrays import Numbers, all_finite, is_concrete, nan_unless
 from kfjax._backend import tuned
-from kfjax._filters.forward import COVARIANCE
-from kfjax._filters.problem import System, pose
-from kfjax._filters.step import advance_cov, predictor_gain
+from kfjax._filters import kalman
+from kfjax._filters.forward import widen
+from kfjax._filters.step import advance_cov
+from kfjax._linalg.factor import over_time, semidefinite_whitener
 from kfjax._linalg.scan import scan_steps
 from kfjax._linalg.small import diagonal, epsilon, eye, mm
 from kfjax._models import checks
@@ -40,20 +41,28 @@ def mean_square_error(
     steps = checks.whole_number("steps", steps)
     design, truth, u = checked_pair(design, truth, steps, u)
     require_states(truth, design._sizes()[0])
-    errors = _errors(design, truth, u, steps=steps)
+    # Gains do not depend on the data, so a filter at rest gives them.
+    at_rest = dict.fromkeys(("B", "D", "x_offset", "y_offset"))
+    resting = design._with(**at_rest, x0=jnp.zeros_like(design.x0))
+    K = kalman.filter(resting, jnp.zeros((steps, design._sizes()[1]), design.A.dtype)).gain
+    errors = _errors(design, truth, u, K)
     if is_concrete(errors) and jnp.isnan(errors[0, 0, 0]):
         design.replace(), truth.replace()
         raise ValueError(
-            f"The error is not finite in {errors.dtype}. Either the design's filter fails, and "
-            "then kf.filter says why, or an unstable plant makes the error overflow."
+            f"The error overflows {errors.dtype} within {steps} steps: the truth is unstable, and "
+            "the design does not follow it."
         )
     return errors
 
 
-class _Truth(NamedTuple):
-    """The true plant, and by how much the design misses it."""
+class _Loop(NamedTuple):
+    """The design's filter, the true plant, and by how much the design misses it."""
 
     A: Float[Array, "*time n n"]
+    C: Float[Array, "*time m n"]
+    K: Float[Array, "time n m"]
+    L: Float[Array, "time n m"]
+    true_A: Float[Array, "*time n n"]
     noise: Float[Array, "*time n+m n+m"]  # of G w and v
     drive: Float[Array, "*time n 1"] | None
     dA: Float[Array, "*time n n"]
@@ -65,13 +74,14 @@ class _Truth(NamedTuple):
 class _Moments(NamedTuple):
     """Of `[x; e]`. A state that is about to overflow is marked as lost, and set to zero."""
 
-    mean: Float[Array, "2n 1"]
+    # The mean, then the response to x[0]. In `cov`, a vague P0 would swamp the noise's share.
+    columns: Float[Array, "2n 1+n"]
     cov: Float[Array, "2n 2n"]
     lost: Bool[Array, " n"]
 
 
-@functools.partial(jax.jit, static_argnames="steps")
-def _errors(design: Model, truth: Model, u: Array | None, *, steps: int) -> Array:
+@jax.jit
+def _errors(design: Model, truth: Model, u: Array | None, K: Array) -> Array:
     n, m, _ = design._sizes()
 
     def missed(name: str) -> Array | None:
@@ -79,8 +89,12 @@ def _errors(design: Model, truth: Model, u: Array | None, *, steps: int) -> Arra
         return true if assumed is None else plus(-assumed, true)
 
     W, N = truth._noise()
-    plant = _Truth(
-        A=truth.A,
+    loop = _Loop(
+        A=design.A,
+        C=design.C,
+        K=K,
+        L=_predictor_gains(design, K),
+        true_A=truth.A,
         noise=checks.joint(W, jnp.zeros((n, m), W.dtype) if N is None else N, truth.R),
         drive=forcing(truth.B, u, truth.x_offset),
         dA=truth.A - design.A,
@@ -88,59 +102,59 @@ def _errors(design: Model, truth: Model, u: Array | None, *, steps: int) -> Arra
         d_drive=forcing(missed("B"), u, missed("x_offset")),
         d_offset=forcing(missed("D"), u, missed("y_offset")),
     )
-    is_spread = truth.P0 is not None or truth.stationary
-    P0 = truth._start_cov() if is_spread else jnp.zeros((n, n), W.dtype)
+    P0 = truth._start_cov() if truth.P0 is not None or truth.stationary else 0 * eye(n, W)
     mean = jnp.concatenate([truth.x0, truth.x0 - design.x0])[:, None]
-    start = _Moments(mean, jnp.tile(P0, (2, 2)), jnp.zeros(n, bool))
-    system, _, _ = pose(design, jnp.zeros((steps, m), W.dtype), u)
-    errors = _propagate(system, plant, start, steps=steps)
-    return nan_unless(truth._valid() & all_finite(errors, u), errors)
+    errors = _propagate(loop, mean, P0)
+    return nan_unless(truth._valid() & all_finite(errors, design, u), errors)
+
+
+def _predictor_gains(design: Model, K: Float[Array, "time n m"]) -> Float[Array, "time n m"]:
+    """`A K + N S⁻¹`, from `R S⁻¹ = I - C K`, which holds even while a diffuse S is infinite."""
+    L, (_, N) = over_time(mm, design.A, K), design._noise()
+    if N is None:
+        return L
+    Z = over_time(semidefinite_whitener, design.R)
+    return L + over_time(mm, N, Z.mT, Z, eye(K.shape[-1], K) - over_time(mm, design.C, K))
 
 
 @tuned
-def _propagate(system: System, truth: _Truth, start: _Moments, *, steps: int, tuned: bool) -> Array:
-    observed = jnp.ones((system.C.shape[-2], 1), bool)
-
-    def step(carry: tuple, system: System, truth: _Truth) -> tuple[tuple, Array]:
-        gain, P = COVARIANCE.step(system, carry[0], observed, tuned)
-        z, error = _step(
-            carry[1], system.A, system.C, gain.K, predictor_gain(system.A, gain), truth
-        )
-        return (P, z), nan_unless(all_finite(gain.cov), error)
-
-    return scan_steps(step, (system.P0, start), (system, truth), length=steps)[1]
+def _propagate(loop: _Loop, mean: Array, P0: Array, *, tuned: bool) -> Array:
+    n = len(P0)
+    columns = jnp.hstack([mean, jnp.tile(eye(n, P0), (2, 1))])
+    start = _Moments(columns, jnp.zeros((2 * n, 2 * n), P0.dtype), jnp.zeros(n, bool))
+    weights = jax.scipy.linalg.block_diag(eye(1, P0), P0)
+    return scan_steps(functools.partial(_step, weights), start, (loop,))[1]
 
 
-def _step(
-    z: _Moments, A: Array, C: Array, K: Array, L: Array, truth: _Truth
-) -> tuple[_Moments, Array]:
+def _step(weights: Float[Array, "1+n 1+n"], z: _Moments, loop: _Loop) -> tuple[_Moments, Array]:
     """The next moments, and the mean square of this step's filtered error."""
-    n = len(A)
-    z = _without_overflow(z)
+    (A, C, K, L), n, z = loop[:4], len(z.lost), _without_overflow(z)
     I, O = eye(n, A), jnp.zeros_like(A)
-    H = jnp.hstack([_needing(truth.dC, z.lost), C])
-    innovation = plus(mm(H, z.mean), truth.d_offset)
 
-    bias = z.mean[n:] - mm(K, innovation)
-    F = jnp.hstack([O, I]) - mm(K, H)
-    error = advance_cov(F, z.cov, mm(K, truth.noise[n:, n:], K.T)) + bias * bias.T
+    def affine(F: Array, constant: Array | None) -> Array:
+        return plus(mm(F, z.columns), widen(constant, z.columns))
 
-    plant, drift = jnp.hstack([truth.A, O]), jnp.hstack([_needing(truth.dA, z.lost), A])
-    x = plus(mm(plant, z.mean), truth.drive)
-    e = plus(mm(drift, z.mean), truth.d_drive) - mm(L, innovation)
+    H = jnp.hstack([_needing(loop.dC, z.lost), C])
+    innovation = affine(H, loop.d_offset)
+    from_noise = advance_cov(jnp.hstack([O, I]) - mm(K, H), z.cov, mm(K, loop.noise[n:, n:], K.T))
+    error = advance_cov(z.columns[n:] - mm(K, innovation), weights, from_noise)
+
+    plant, drift = jnp.hstack([loop.true_A, O]), jnp.hstack([_needing(loop.dA, z.lost), A])
+    x, e = affine(plant, loop.drive), affine(drift, loop.d_drive) - mm(L, innovation)
     mixing = jnp.block([[I, jnp.zeros_like(L)], [I, -L]])
     F = jnp.vstack([plant, drift - mm(L, H)])
-    cov = advance_cov(F, z.cov, mm(mixing, truth.noise, mixing.T))
-    return _Moments(jnp.vstack([x, e]), cov, jnp.any((truth.A != 0) & z.lost, axis=1)), error
+    cov = advance_cov(F, z.cov, mm(mixing, loop.noise, mixing.T))
+    return _Moments(jnp.vstack([x, e]), cov, jnp.any((loop.true_A != 0) & z.lost, axis=1)), error
 
 
 def _without_overflow(z: _Moments) -> _Moments:
     """Drop the states that have outgrown the dtype: infinity times a zero in ΔA would be NaN."""
     n = len(z.lost)
     largest = float(jnp.finfo(z.cov.dtype).max) * epsilon(z.cov)
-    lost = z.lost | (diagonal(z.cov)[:n] + z.mean[:n, 0] ** 2 > largest)
+    lost = z.lost | (diagonal(z.cov)[:n] + jnp.sum(z.columns[:n] ** 2, axis=1) > largest)
     dropped = jnp.pad(lost, (0, n))[:, None]
-    return _Moments(jnp.where(dropped, 0, z.mean), jnp.where(dropped | dropped.T, 0, z.cov), lost)
+    cov = jnp.where(dropped | dropped.T, 0, z.cov)
+    return _Moments(jnp.where(dropped, 0, z.columns), cov, lost)
 
 
 def _needing(difference: Float[Array, "rows n"], lost: Bool[Array, " n"]) -> Array:

@@ -108,6 +108,22 @@ def test_after_an_overflow_only_derivatives_that_need_the_state_are_lost():
     assert early.R > 0 and not np.isfinite(late.A)
 
 
+def test_a_diffuse_design_is_the_limit_of_a_vague_one():
+    rng = np.random.default_rng(3)
+    design, truth = (kf.Model(**random_fields(rng)) for _ in range(2))
+    u = rng.normal(size=(STEPS, 1))
+    errors = kf.mean_square_error(design.replace(diffuse=True), truth, STEPS, u)
+    np.testing.assert_allclose(errors, dense_error(design.replace(P0=1e7), truth, u), rtol=1e-4)
+
+
+def test_a_vague_start_before_a_precise_sensor():
+    model = kf.Model(A=[[1, 1], [0, 1]], C=[1, 0], Q=0, R=1e-8, P0=1e12)
+    k = np.arange(2, 7)  # the end of a line fitted to k points
+    expected = 1e-8 * np.column_stack([(4 * k - 2) / (k * (k + 1)), 12 / (k**3 - k)])
+    errors = kf.mean_square_error(model, model, STEPS)
+    np.testing.assert_allclose(errors[1:].diagonal(0, 1, 2), expected, rtol=1e-6)
+
+
 def test_derivatives():
     rng = np.random.default_rng(2)
     design, truth = (kf.Model(**random_fields(rng, n=2, m=1, q=1)) for _ in range(2))
@@ -143,7 +159,7 @@ def test_invalid_values_give_nan_under_vmap():
         ({}, {"Q": np.ones((4, 1, 1))}, None, r"truth.Q has shape \(4, 1, 1\)"),
         ({}, {"diffuse": True}, None, "truth cannot start from diffuse"),
         ({"P0": None}, {}, None, "what is known of the state"),
-        ({"Q": 0, "R": 0}, {}, None, "filter fails"),
+        ({"Q": 0, "R": 0}, {}, None, "is singular at step 1"),
     ],
 )
 def test_bad_input(design, truth, u, message):

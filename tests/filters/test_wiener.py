@@ -1,0 +1,132 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kfjax as kf
+from tests.oracle import assert_fields, oracle, random_covariance, random_problem
+from tests.transforms import assert_differentiable
+
+FIELDS = ("mean", "cov", "normalized_innovation")
+
+
+def problem(seed, **options):
+    """A model whose P0 is SciPy's steady covariance, with y and u."""
+    fields, y, u = random_problem(seed, varying=False, **options)
+    A, C, G, Q, R, N = (fields[name] for name in "ACGQRN")
+    fields["P0"] = scipy.linalg.solve_discrete_are(A.T, C.T, G @ Q @ G.T, R, s=G @ N)
+    return kf.Model(**fields), y, u
+
+
+def with_start_error(model, mismatch):
+    """The model of `[x, d]`."""
+    n, pad = len(mismatch), scipy.linalg.block_diag
+    fields = {
+        name: np.concatenate([getattr(model, name), 0 * getattr(model, name)])
+        for name in ("B", "G", "x_offset", "x0")
+    }
+    P0 = pad(model.P0, 0 * mismatch) + np.tile(mismatch, (2, 2))
+    return model.replace(
+        **fields,
+        diffuse=False,
+        A=pad(model.A, np.eye(n)),
+        C=np.hstack([model.C, 0 * model.C]),
+        P0=P0,
+    )
+
+
+@given(st.integers(0, 2**32), st.integers(0, 3), st.sampled_from([0, 0.3]))
+def test_equals_conditioning_on_the_wider_start(seed, rank, gaps):
+    model, y, u = problem(seed, gaps=gaps)
+    root = 3 * np.random.default_rng(seed).normal(size=(3, rank))
+    result = kf.wiener_filter(model.replace(P0=None), y, u, mismatch=root @ root.T)
+    assert_fields(result, oracle(model.replace(P0=model.P0 + root @ root.T), y, u), FIELDS)
+    joint = oracle(with_start_error(model, root @ root.T), y, u)
+    np.testing.assert_allclose(result.initial_error, joint.mean[:, 3:], atol=1e-9)
+    np.testing.assert_allclose(result.initial_error_cov, joint.cov[:, 3:, 3:], atol=1e-9)
+
+
+def test_without_a_block_it_is_the_steady_observer():
+    model, y, u = problem(0, gaps=0)
+    result = kf.wiener_filter(model.replace(P0=50, diffuse=True), y, u)
+    assert_fields(result, oracle(model, y, u), FIELDS)
+    np.testing.assert_allclose(result.cov - result.cov[0], 0, atol=1e-12)
+    assert not result.initial_error.any() and not result.initial_error_cov.any()
+
+
+def test_an_unknown_start_is_forgotten_once_the_data_fix_it():
+    model, y, u = problem(1, gaps=0)
+    y[0, 1] = y[1] = np.nan
+    result = kf.wiener_filter(model, y, u, mismatch="unknown")
+    assert np.isinf(result.cov[:2]).all() and np.isinf(result.initial_error_cov[:2]).all()
+    vague = oracle(with_start_error(model, 1e8 * np.eye(3)), y, u)
+    np.testing.assert_allclose(result.mean, vague.mean[:, :3], rtol=1e-4)
+    np.testing.assert_allclose(result.cov[2:], vague.cov[2:, :3, :3], rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(result.initial_error, vague.mean[:, 3:], rtol=1e-3)
+    moved = kf.wiener_filter(model.replace(x0=model.x0 + 1e3), y, u, mismatch="unknown")
+    np.testing.assert_allclose(moved.mean[2:], result.mean[2:], atol=1e-9)
+    np.testing.assert_allclose(moved.initial_error[2:], result.initial_error[2:] - 1e3)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+def test_a_gap_long_after_the_block_has_switched_off(dtype, tolerance):
+    model, y, u = problem(2, steps=600, gaps=0)
+    y[400:405] = y[420:430, 0] = np.nan
+    expected = kf.filter(model.replace(P0=model.P0 + 9 * np.eye(3)), y, u)
+    narrow = jax.tree.map(lambda leaf: leaf.astype(dtype), (model, y, u))
+    result = kf.wiener_filter(*narrow, mismatch=9)
+    assert result.mean.dtype == result.initial_error_cov.dtype == dtype
+    assert_fields(result, expected, FIELDS, tolerance)
+    spread = np.trace(result.cov, axis1=1, axis2=2)
+    assert spread[404] > 1.5 * spread[399]
+    np.testing.assert_allclose(spread[-1], spread[399], rtol=tolerance)
+
+
+def test_a_batch_in_which_some_inputs_are_invalid():
+    model, y, u = problem(3)
+    records = np.stack([y, y, np.where(np.arange(12)[:, None] == 4, np.inf, y)])
+    run = jax.vmap(lambda y, spread: kf.wiener_filter(model, y, u, mismatch=spread))
+    result = run(records, jnp.array([2, -0.01, 2]))
+    assert result.ok.tolist() == [True, False, False]
+    expected = oracle(model.replace(P0=model.P0 + 2 * np.eye(3)), y, u)
+    np.testing.assert_allclose(result.mean[0], expected.mean, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["given", "unknown"])
+def test_derivatives(kind):
+    model, y, u = problem(4, n=2, m=1, q=1, steps=6, gaps=0)
+    y[3], spread = np.nan, random_covariance(np.random.default_rng(0), 2)
+
+    def loss(p):
+        changed = model.replace(A=p[0] * model.A, R=p[1] * model.R, x0=p[2] * model.x0)
+        mismatch = p[2] * spread if kind == "given" else kind
+        result = kf.wiener_filter(changed, y, u, mismatch=mismatch)
+        return sum(jnp.sum(field[2:] ** 2) for field in jax.tree.leaves(result)[:4])
+
+    assert_differentiable(loss, np.ones(3), hessian=False)
+
+
+def test_a_singular_mismatch_has_its_derivative():
+    model, y = kf.Model(A=0.5, C=1, Q=0, R=2), [3.0]
+    slope = jax.grad(lambda spread: kf.wiener_filter(model, y, mismatch=spread).mean[0, 0])
+    np.testing.assert_allclose(slope(0.0), 3 / 2)  # of 3 Π / (Π + 2)
+
+
+@pytest.mark.parametrize(
+    ("fields", "mismatch", "message"),
+    [
+        ({}, "vague", 'a covariance, "unknown" or None'),
+        ({}, [1, 2], r"mismatch has shape \(2,\)"),
+        ({}, -1, "mismatch must be positive semi-definite"),
+        ({}, np.inf, "mismatch must be finite"),
+        ({"Q": np.ones((1, 1, 1))}, None, "Q varies in time"),
+        ({"A": 2, "C": 0}, None, "not detectable"),
+    ],
+)
+def test_bad_input(fields, mismatch, message):
+    model = kf.Model(**{"A": 0.5, "C": 1, "Q": 1, "R": 1} | fields)
+    with pytest.raises(ValueError, match=message):
+        kf.wiener_filter(model, [1.0], mismatch=mismatch)
