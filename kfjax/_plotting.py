@@ -220,8 +220,8 @@ def response(system: Any, omega: np.ndarray) -> np.ndarray:
     return values if values.ndim == 3 else values[:, None, None]
 
 
-def telling_frequencies(system: Any) -> np.ndarray:
-    """Frequencies that span the bends in a system's response, and hit its resonances."""
+def telling_frequencies(system: Any, ax: "Axes | None") -> np.ndarray:
+    """Frequencies that span the bends in a system's response, and any curves already on `ax`."""
     dt = sample_time(system)
     top = np.pi / dt if dt else 1e9
     wide = np.geomspace(top * 1e-6 if dt else 1e-9, top, 361)
@@ -233,8 +233,12 @@ def telling_frequencies(system: Any) -> np.ndarray:
         turn = np.abs(np.sin(np.angle(values[1:] / values[:-1]) / 2)) * (clear[1:] & clear[:-1])
     turn = np.nan_to_num(turn).max(1)
     bends = wide[1:][turn > max(0.5 * min(turn.max(), 0.025), 1e-4)]
-    low, high = (bends[0] / 4, bends[-1] * 4) if len(bends) else (min(0.01, top / 1e3), 100)
-    omega = np.geomspace(low, top if dt else high, 400)
+    low, high = (bends[0] / 2, bends[-1] * 2) if len(bends) else (min(0.01, top / 1e3), 100)
+    low, high = 10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high))
+    if ax is not None and axes(ax).get_xscale() == "log" and ax.lines:
+        low, high = min(low, ax.dataLim.minposx), max(high, ax.dataLim.x1)
+    omega = np.geomspace(low, top if dt else high, 500)
+    # A resonance can be far narrower than that grid.
     sharp = [
         np.geomspace(wide[i], wide[i + 1], 100) for i in np.argsort(-turn)[:8] if turn[i] > 0.2
     ]

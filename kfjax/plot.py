@@ -259,7 +259,7 @@ def bode(
     if not callable(system):
         raise ValueError(f"system must evaluate at s or z, and a {type(system).__name__} does not.")
     if frequencies is None:
-        frequencies = draw.telling_frequencies(system)
+        frequencies = draw.telling_frequencies(system, ax)
     omega = on_host("frequencies", frequencies)
     if omega.ndim != 1:
         raise shape_error("frequencies", omega.shape, "(points,)")

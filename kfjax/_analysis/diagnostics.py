@@ -17,6 +17,7 @@ _TESTS = {
     "nis": ("NIS", "too low", "too high"),
     "variance": ("variance", "too low", "too high"),
     "whiteness": ("whiteness", "", "correlated"),
+    "drift": ("drift", "too little", "too much"),
     "bias": ("bias", "negative", "positive"),
     "outliers": ("outliers", "", "too large"),
 }
@@ -32,6 +33,7 @@ class Diagnosis(Printable):
     - `nis`: the mean square of the normalised innovations, which is near 1 for a right model.
     - `variance`, `bias`: their mean square and their mean, for each channel.
     - `whiteness`: the Ljung–Box statistic of each channel.
+    - `drift`: the power in each channel's slowest variations, which is near 1 if it is white.
     - `outliers`: the largest normalised innovation, in absolute value.
     - `samples`: the number of innovations in each channel.
     - `false_alarm`, `filtered`: as given.
@@ -43,6 +45,7 @@ class Diagnosis(Printable):
     nis: Check
     variance: Check
     whiteness: Check
+    drift: Check
     bias: Check
     outliers: Check
     samples: Int[Array, " output"]
@@ -119,8 +122,8 @@ def diagnose(filtered: Any, *, false_alarm: Numbers = 0.05, lags: int | None = N
     """Test whether a filter is consistent and its innovations white. Print the result.
 
     With a right model the normalised innovations ν are independent and standard normal. This
-    tests their mean square (NIS) against its chi-square band, each channel's variance, whiteness
-    and mean, and the largest value. Gaps, and the steps that a diffuse start uses up, are skipped.
+    tests their mean square (NIS) against its chi-square band, each channel's variance, whiteness,
+    drift and mean, and the largest value. It skips gaps, and steps that a diffuse start uses up.
 
     - `filtered`: the result of `filter`, or any other with a `normalized_innovation`.
     - `false_alarm`: the chance that a right model fails any of the tests.

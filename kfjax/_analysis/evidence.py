@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, Bool, Float, Int
 
-from kfjax._analysis.whiteness import autocorrelation, ljung_box
+from kfjax._analysis.whiteness import MOST_WAVES, autocorrelation, ljung_box, slow_power
 from kfjax._display import Printable
 
 MOST_LAGS = 20
@@ -37,6 +37,7 @@ class Evidence(NamedTuple):
     nis: Check
     variance: Check
     whiteness: Check
+    drift: Check
     bias: Check
     outliers: Check
     samples: Int[Array, " output"]
@@ -71,20 +72,21 @@ def examine(
     values, samples = jnp.where(seen, normalized, 0), seen.sum(0)
     each, total = (jnp.maximum(N, 1).astype(dtype) for N in (samples, samples.sum()))
     used = jnp.clip(samples // 10, 1, MOST_LAGS) if lags is None else jnp.minimum(lags, samples - 1)
+    waves = jnp.clip(samples // 16, 1, MOST_WAVES)
     observed, long_enough = samples > 0, samples >= 10
 
     # Šidák's rule shares out the rate, as the tests are nearly independent. A lone channel's
     # variance is the NIS, and counts once.
     channels = observed.sum()
-    tests = 2 + channels + jnp.where(channels > 1, channels, 0) + long_enough.sum()
+    tests = 2 + channels + jnp.where(channels > 1, channels, 0) + 2 * long_enough.sum()
     log_pass = jnp.log1p(-false_alarm) / tests.astype(dtype)
     level = -jnp.expm1(log_pass)
 
-    sizes = jnp.append(each, total)
-    dof = jnp.concatenate([sizes, sizes, jnp.maximum(used, 1).astype(dtype)])
-    place = jnp.arange(3 * m + 2)
-    bounds = chi_square_quantile(jnp.where(place < 2 * m + 2, level / 2, level), dof, place > m)
-    low, high = bounds[: m + 1] / sizes, bounds[m + 1 : 2 * m + 2] / sizes
+    # The bands of all mean squares, and the limits for whiteness, come from one search.
+    dof = jnp.concatenate([total[None], each, waves, jnp.maximum(used, 1)]).astype(dtype)
+    tails = jnp.where(jnp.arange(len(dof)) <= 2 * m, level / 2, level)
+    bounds = chi_square_quantile(tails, dof, jnp.array([[False], [True]]))
+    nis_band, variance_band, drift_band, _ = jnp.split(bounds / dof, [1, m + 1, 2 * m + 1], axis=1)
     bias_limit = -special.ndtri(level / 2) / jnp.sqrt(each)
     largest_limit = -special.ndtri(-jnp.expm1(log_pass / total) / 2)
 
@@ -95,9 +97,10 @@ def examine(
     correlation = autocorrelation(normalized, MOST_LAGS if lags is None else lags)
     portmanteau = ljung_box(correlation, each, used)
     checks = (
-        check(channels > 0, squares.sum() / total, low[m], high[m]),
-        check(observed, squares / each, low[:m], high[:m]),
-        check(long_enough, portmanteau, jnp.zeros_like(each), bounds[2 * m + 2 :]),
+        check(channels > 0, squares.sum() / total, *nis_band[:, 0]),
+        check(observed, squares / each, *variance_band),
+        check(long_enough, portmanteau, jnp.zeros_like(each), bounds[1, -m:]),
+        check(long_enough, slow_power(normalized, each, waves), *drift_band),
         check(observed, values.sum(0) / each, -bias_limit, bias_limit),
         check(channels > 0, abs(values).max(), jnp.zeros_like(total), largest_limit),
     )

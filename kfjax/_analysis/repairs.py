@@ -14,6 +14,9 @@ from kfjax._models.model import Model
 # Log-likelihoods closer than this count as a tie.
 TIE = 2.0
 
+# A larger A is changed only one entry at a time.
+_MOST_ENTRIES = 64
+
 
 class Change(NamedTuple):
     """A change to a model, which is none when all is zero. Q and R are logarithms of factors."""
@@ -28,10 +31,14 @@ class Change(NamedTuple):
 
 
 class Repair(NamedTuple):
-    """The best change of one kind. Its `merit` is the log-likelihood, less a price a parameter."""
+    """The best change of one kind, whose offsets act from the step `onset`.
+
+    Its `merit` is the log-likelihood, less a price for each parameter.
+    """
 
     kind: str
     change: Change
+    onset: int
     merit: float
 
 
@@ -41,6 +48,7 @@ class Replay(NamedTuple):
     model: Model
     y: Any
     unit: Change
+    derived: Any  # one if P0 is stationary or comes from earlier data, and so follows the noises
 
 
 def replay(filtered: Filtered, first: int) -> Replay:
@@ -70,42 +78,43 @@ def replay(filtered: Filtered, first: int) -> Replay:
         y_offset=typical(S),
         x0=np.sqrt(abs(P[0].diagonal())) + typical(P),
     )
+    derived = model.P0 is None or not np.allclose(model.P0, P[0], rtol=1e-3, atol=1e-6 * P[0].max())
     fields = {"x_offset": drive, "x0": before[0], "P0": P[0], "B": None, "D": None}
     model = model._with(**fields, y_offset=None, diffuse=(False,) * len(P[0]), stationary=False)
-    return jax.tree.map(lambda leaf: np.asarray(leaf, y.dtype), Replay(model, y, unit))
+    return jax.tree.map(lambda leaf: np.asarray(leaf, y.dtype), Replay(model, y, unit, derived))
 
 
 def _column(e: np.ndarray) -> np.ndarray:
     return np.nan_to_num(e)[..., None]
 
 
-def _changed(record: Replay, change: Change) -> Model:
+def _changed(record: Replay, change: Change, onset: int) -> Model:
     model, step = record.model, jax.tree.map(jnp.multiply, record.unit, change)
     q, r = jnp.exp(step.Q / 2), jnp.exp(step.R / 2)
+    begun = jnp.arange(len(record.y))[:, None] >= onset
     assert model.P0 is not None and model.x_offset is not None
     return model._with(
         Q=model.Q * q[:, None] * q,
         R=model.R * r[:, None] * r,
         N=None if model.N is None else model.N * q[:, None] * r,
         A=model.A + step.A,
-        x_offset=model.x_offset * (1 + step.B) + step.x_offset,
-        y_offset=step.y_offset,
+        x_offset=model.x_offset * (1 + step.B) + jnp.where(begun, step.x_offset, 0),
+        y_offset=jnp.where(begun, step.y_offset, 0),
         x0=model.x0 + step.x0,
-        # A start that is stationary, or comes from earlier data, grows with the noises.
-        P0=model.P0 * (jnp.mean(q * q) + jnp.mean(r * r)) / 2,
+        P0=model.P0 * jnp.where(record.derived, (jnp.mean(q * q) + jnp.mean(r * r)) / 2, 1),
     )
 
 
 @jax.jit
-def innovations(record: Replay, change: Change) -> Float[Array, "time output"]:
+def innovations(record: Replay, change: Change, onset: int) -> Float[Array, "time output"]:
     """The normalised innovations that the changed model gives."""
-    return kalman.filter(_changed(record, change), record.y).normalized_innovation
+    return kalman.filter(_changed(record, change, onset), record.y).normalized_innovation
 
 
 @jax.jit
 @jax.value_and_grad
-def _loss(change: Change, record: Replay) -> Float[Array, ""]:
-    return -kalman.log_likelihood(_changed(record, change), record.y)
+def _loss(change: Change, record: Replay, onset: int) -> Float[Array, ""]:
+    return -kalman.log_likelihood(_changed(record, change, onset), record.y)
 
 
 class _Search:
@@ -116,6 +125,7 @@ class _Search:
         sizes = [leaf.size for leaf in record.unit]
         self.edges = np.cumsum([0, *sizes])
         self.zero = np.zeros(self.edges[-1])
+        self.onset = 0
         # Schwarz's criterion.
         self.price = np.log(max(np.isfinite(record.y).sum(), 20)) / 2
 
@@ -129,9 +139,9 @@ class _Search:
         return Change(*(part.reshape(like.shape).astype(like.dtype) for part, like in parts))
 
     def evaluate(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, gradient = jax.device_get(_loss(self.unpack(flat), self.record))
-        slope = np.concatenate([np.ravel(leaf) for leaf in gradient]).astype(float)
-        if np.isfinite(loss) and np.isfinite(slope).all():
+        loss, gradient = _loss(self.unpack(flat), self.record, self.onset)
+        slope = np.concatenate([np.asarray(leaf).ravel() for leaf in gradient]).astype(float)
+        if np.isfinite(float(loss)) and np.isfinite(slope).all():
             return float(loss), slope
         return np.inf, self.zero
 
@@ -149,8 +159,8 @@ class _Search:
             return min(loss - first, abs(first) + 1), directions @ slope
 
         if np.isfinite(first):
-            options = {"maxfun": 100, "ftol": 1e-7, "gtol": 1e-2}
-            minimize(along, np.zeros(len(directions)), jac=True, method="L-BFGS-B", options=options)
+            options = {"maxiter": 40, "gtol": 0.05, "xrtol": 1e-3}
+            minimize(along, np.zeros(len(directions)), jac=True, method="BFGS", options=options)
         return min(found, key=lambda pair: pair[0])
 
 
@@ -162,7 +172,7 @@ def repairs(record: Replay, has_inputs: bool) -> list[Repair]:
     def attempt(kind: str, directions: Any, *starts: np.ndarray, extra: float = 0) -> np.ndarray:
         loss, flat = search.descend(np.vstack(directions), *starts)
         merit = -loss - search.price * len(np.vstack(directions)) - extra
-        found.append(Repair(kind, search.unpack(flat), merit))
+        found.append(Repair(kind, search.unpack(flat), search.onset, merit))
         return flat
 
     def rescale(kind: str, direction: np.ndarray, extra: float = 0) -> np.ndarray:
@@ -170,7 +180,7 @@ def repairs(record: Replay, has_inputs: bool) -> list[Repair]:
         starts = (power * np.log(10) * direction for power in range(-8, 9, 2))
         return attempt(kind, [direction], *starts, extra=extra)
 
-    found.append(Repair("none", search.unpack(zero), -search.evaluate(zero)[0]))
+    found.append(Repair("none", search.unpack(zero), 0, -search.evaluate(zero)[0]))
     each_q, each_r, entries = map(search.directions, ("Q", "R", "A"))
     q, r = each_q.sum(0), each_r.sum(0)
     only_q, only_r = rescale("Q", q), rescale("R", r)
@@ -186,8 +196,21 @@ def repairs(record: Replay, has_inputs: bool) -> list[Repair]:
         attempt(f"{name} Q R", [search.directions(name), q, r], zero, both, extra=TIE / 2)
     for noises, start in (([], zero), ([q, r], both)):
         kind = "A Q R" if noises else "A"
-        attempt(kind, [entries, *noises], start, extra=TIE / 2)
+        if len(entries) <= _MOST_ENTRIES:
+            attempt(kind, [entries, *noises], start, extra=TIE / 2)
         slopes = abs(entries @ search.evaluate(start)[1])
         for i in np.argsort(-slopes)[: 4 * (len(entries) > 1)]:
             attempt(kind, [entries[i], *noises], start, extra=TIE / 2 + np.log(len(entries)))
+    for onset in _onsets(np.asarray(innovations(record, search.unpack(zero), 0))):
+        search.onset = onset
+        for name in ("y_offset", "x_offset"):
+            attempt(name, search.directions(name), zero, extra=2 * search.price)
     return sorted(found, key=lambda repair: -repair.merit)
+
+
+def _onsets(normalized: np.ndarray) -> set[int]:
+    """Where a fault may have begun: at the largest innovation, or where their mean shifts."""
+    values = np.nan_to_num(normalized)[::-1].astype(float)
+    shift = (values.cumsum(0) ** 2).sum(1) / np.arange(1, len(values) + 1)
+    steps = {len(values) - 1 - int(np.argmax(size)) for size in (shift, (values**2).sum(1))}
+    return {step for step in steps if 0 < step < len(values) - 3}

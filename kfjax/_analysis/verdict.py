@@ -18,12 +18,13 @@ _STRICT = 0.002
 
 _FAULTS = {
     "A": "The dynamics look wrong: another A fits better than other noise levels do.",
-    "B": "The dynamics look wrong: the inputs act {gain} times as strongly as B says.",
+    "B": "The dynamics look wrong: the inputs act {gain} B says.",
     "x0": "The start looks wrong: x0 is further from the first state than P0 allows.",
     "y_offset": "The innovations are biased: a constant offset (y_offset) seems to be missing.",
     "x_offset": "The innovations are biased: a constant input (x_offset) seems to be missing.",
 }
 _NAMES = {"A": "the dynamics", "Q": "Q", "R": "R", "x0": "the start", "B": "B"}
+_NAMES |= dict.fromkeys(("x_offset", "y_offset"), "an offset")
 
 
 def explain(filtered: Any, tests: Any, false_alarm: float) -> str:
@@ -38,7 +39,7 @@ def explain(filtered: Any, tests: Any, false_alarm: float) -> str:
     dropped = np.zeros(len(record.y), bool)
     for attempt in range(_ROUNDS):
         ranked = repairs.repairs(record, filtered.model.B is not None)
-        residual = np.asarray(repairs.innovations(record, ranked[0].change))
+        residual = np.asarray(repairs.innovations(record, ranked[0].change, ranked[0].onset))
         spikes = _spikes(residual, float(tests.outliers.high))
         if not spikes.any() or attempt == _ROUNDS - 1:
             break
@@ -54,12 +55,13 @@ def explain(filtered: Any, tests: Any, false_alarm: float) -> str:
             f"The data jump at step {jumps[0] + first}, and do not come straight back. "
             "Look for a fault, or an input that the model lacks."
         )
-    if not left.whiteness.passed.all() and ranked[0].kind[0] not in "AB":
+    if not _is_white(left):
         return (
             "The dynamics look wrong: the innovations stay correlated however Q and R are scaled. "
             "Look for a missing state, coloured noise or a fault."
         )
-    sentences = [] if ranked[0].kind == "none" else [_cause(ranked[0], record), *_rival(ranked)]
+    best = ranked[0]
+    sentences = [] if best.kind == "none" else [_cause(best, record, first), *_rival(ranked)]
     if len(outliers):
         steps = ", ".join(map(str, outliers[:5])) + (", ..." if len(outliers) > 5 else "")
         sentences.append(
@@ -70,6 +72,10 @@ def explain(filtered: Any, tests: Any, false_alarm: float) -> str:
         "No change to the model stands out, and a right one fails "
         f"{100 * false_alarm:.3g}% of the time. More data would tell."
     )
+
+
+def _is_white(tests: Any) -> bool:
+    return bool(np.all(tests.whiteness.passed) and np.all(tests.drift.passed))
 
 
 def _spikes(residual: np.ndarray, limit: float) -> np.ndarray:
@@ -83,13 +89,21 @@ def _spikes(residual: np.ndarray, limit: float) -> np.ndarray:
     return far & ~np.append(False, far[:-1])
 
 
-def _cause(repair: Repair, record: Replay) -> str:
+def _cause(repair: Repair, record: Replay, start: int) -> str:
+    if repair.onset:
+        return f"An offset sets in near step {start + repair.onset}: look for a fault."
     first, *others = repair.kind.split()
     noises = [_rescaling(name, getattr(repair.change, name)) for name in ("Q", "R")]
     if first in ("Q", "R"):
         return " ".join(filter(None, noises)) or "Q and R look slightly off."
-    text = _FAULTS[first].format(gain=f"{1 + record.unit.B * repair.change.B:.2g}")
+    text = _FAULTS[first].format(gain=_strength(record.unit.B * repair.change.B))
     return f"{text} Q and R may need tuning too." if others and any(noises) else text
+
+
+def _strength(excess: float) -> str:
+    if abs(excess) < 0.5:
+        return f"{100 * abs(excess):.2g}% {'more' if excess > 0 else 'less'} strongly than"
+    return f"{1 + excess:.3g} times as strongly as"
 
 
 def _rescaling(name: str, logs: np.ndarray) -> str:
@@ -112,13 +126,13 @@ def _amount(log: float, where: str = "") -> str:
 
 def _rival(ranked: list[Repair]) -> list[str]:
     """A sentence on another cause that explains the record as well, if there is one."""
-    named = ranked[0].kind.split()
+    named = {_NAMES[kind] for kind in ranked[0].kind.split()}
     for repair in ranked[1:]:
-        kind = repair.kind.split()[0]
-        if repair.merit > ranked[0].merit - TIE and kind not in (*named, "none"):
-            other = _NAMES.get(kind, "an offset") if repair.kind != "Q R" else "both Q and R"
-            if other != _NAMES.get(named[0], "an offset"):
-                return [f"An error in {other} would fit almost as well."]
+        causes = [_NAMES[kind] for kind in repair.kind.split() if kind != "none"]
+        # The named cause with something added is no rival to it.
+        differs = causes and causes[0] not in named and not named <= set(causes)
+        if differs and repair.merit > ranked[0].merit - TIE:
+            return [f"An error in {causes[0]} would fit almost as well."]
     return []
 
 
@@ -130,7 +144,7 @@ def _symptoms(tests: Any) -> str:
         sentences.append("The innovations are larger than expected: Q or R looks too small.")
     elif np.any(variance.value < variance.low):
         sentences.append("The innovations are smaller than expected: Q or R looks too large.")
-    if not tests.whiteness.passed.all():
+    if not _is_white(tests):
         sentences.append("The innovations are not white: check Q against R, and the dynamics.")
     if not tests.bias.passed.all():
         sentences.append("The innovations are biased: look for a missing offset or a fault.")

@@ -1,4 +1,4 @@
-"""The autocorrelation of innovations that have gaps, and the Ljung–Box statistic."""
+"""The autocorrelation of innovations that have gaps, and two tests of their whiteness."""
 
 import functools
 from typing import Any
@@ -9,6 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from kfjax._models import checks
+
+MOST_WAVES = 32
 
 
 def innovations_of(filtered: Any) -> Float[Array, "time output"]:
@@ -34,22 +36,27 @@ def checked_lags(lags: int, steps: int) -> int:
     return lags
 
 
-@functools.partial(jax.jit, static_argnames="lags")
-def autocorrelation(series: Float[Array, "time output"], lags: int) -> Float[Array, "lag output"]:
-    """Each channel's sample autocorrelation at lags 1 to `lags`.
+def _closed_up(series: Float[Array, "time output"]) -> Float[Array, "time output"]:
+    """Each channel's values less their mean, with the gaps taken out and zeros at the end.
 
-    Gaps are closed up, so a lag counts measurements. White noise stays white that way, and a
-    sensor that is read only every hundredth step still has neighbours to be compared with.
+    White noise stays white that way, and a sensor that is read only every hundredth step still
+    has neighbours to be compared with.
     """
-    steps, channels = series.shape
     seen = ~jnp.isnan(series)
     values = jnp.where(seen, series, 0)
     centred = jnp.where(seen, values - values.sum(0) / jnp.maximum(seen.sum(0), 1), 0)
-    packed = jnp.zeros((steps + lags, channels), series.dtype)
-    packed = packed.at[jnp.maximum(seen.cumsum(0) - 1, 0), jnp.arange(channels)].add(centred)
+    places = jnp.maximum(seen.cumsum(0) - 1, 0), jnp.arange(series.shape[1])
+    return jnp.zeros_like(series).at[places].add(centred)
+
+
+@functools.partial(jax.jit, static_argnames="lags")
+def autocorrelation(series: Float[Array, "time output"], lags: int) -> Float[Array, "lag output"]:
+    """Each channel's sample autocorrelation at lags 1 to `lags`, counted in measurements."""
+    values = _closed_up(series)
+    padded = jnp.pad(values, ((0, lags), (0, 0)))
 
     def product(lag: Array) -> Float[Array, " output"]:
-        return (packed[:steps] * lax.dynamic_slice_in_dim(packed, lag, steps)).sum(0)
+        return (values * lax.dynamic_slice_in_dim(padded, lag, len(values))).sum(0)
 
     products = lax.map(product, jnp.arange(lags + 1))
     return products[1:] / jnp.where(products[0] > 0, products[0], 1)
@@ -64,3 +71,24 @@ def ljung_box(
     lag = jnp.arange(1, len(correlation) + 1, dtype=correlation.dtype)[:, None]
     terms = jnp.where(lag <= lags, correlation**2 / jnp.maximum(samples - lag, 1), 0)
     return samples * (samples + 2) * terms.sum(0)
+
+
+def slow_power(
+    series: Float[Array, "time output"],
+    samples: Float[Array, " output"],
+    waves: Int[Array, " output"],
+) -> Float[Array, " output"]:
+    """The mean power of each channel's slowest cosine waves, over its variance: near 1 if white.
+
+    A slow filter with the wrong Q shows it only below its bandwidth, which leaves many small
+    correlations of one sign. Ljung and Box's test is weak against those.
+    """
+    values = _closed_up(series)
+    angle = jnp.pi * (jnp.arange(len(values), dtype=values.dtype)[:, None] + 0.5) / samples
+
+    def power(wave: Array) -> Float[Array, " output"]:
+        return jnp.where(wave <= waves, 2 * (values * jnp.cos(wave * angle)).sum(0) ** 2, 0)
+
+    slow = lax.map(power, jnp.arange(1, MOST_WAVES + 1, dtype=values.dtype)).sum(0) / waves
+    total = (values**2).sum(0)
+    return slow / jnp.where(total > 0, total, 1) * (samples - 1) / samples
