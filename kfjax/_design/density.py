@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from kfjax._design import polynomials as poly
+from kfjax._design.companion import Coefficients
 from kfjax._design.intake import Form, system_of
+from kfjax._design.ratios import Pair, Ratios, mirror
 from kfjax._design.realisation import (
     Frequencies,
     Response,
@@ -18,14 +20,20 @@ from kfjax._design.realisation import (
     inverse,
     lag,
     lead,
+    product,
     static,
 )
 from kfjax._design.reduction import truncate
-from kfjax._design.separation import off_axis, split
+from kfjax._design.separation import axis_frequency, off_axis, split
 from kfjax._design.spectrum import Spectrum
 
 # Asymmetry and negativity are forgiven up to this, in correlations: data may have been float32.
 _SLACK = 1e-6
+
+_ADVICE = (
+    "If it comes from a shaping filter H, pass Rational.from_shaping_filter(H), which also avoids "
+    "the round-off of long polynomials."
+)
 
 
 def spectrum_of(name: str, form: Form) -> Spectrum:
@@ -34,36 +42,47 @@ def spectrum_of(name: str, form: Form) -> Spectrum:
     With Z the stable part and R the polynomial one, `S = Z + Z* + R`. That sum would have to
     cancel wherever S decays, so each row is first levelled by factors `s + a`, which H undoes.
     """
-    S = system_of(form) if not isinstance(form, Spectrum) else form.H
+    S = form.H if isinstance(form, Spectrum) else system_of(form)
     S = off_axis(name, S, "makes the variance infinite")
     if isinstance(form, Spectrum):
         return Spectrum(S, form.J)
     size = S.shape[0]
     omega = frequencies(S.modes() if S.order else np.roots(np.trace(S.D[::-1], 0, 1, 2)))
     values = form(1j * omega)
+    peaks = _powers(values).max(0)
     _require_hermitian(name, values, omega)
-    _require_positive(name, values, omega, _powers(values).max(0))
+    _require_positive(name, values, omega, peaks)
 
     corners = [_corners(S[[i], [i]], omega, _powers(values)[:, i]) for i in range(size)]
-    level, undo = (diagonal([_chain(map(f, row)) for row in corners]) for f in (lead, lag))
-    flat = level @ S @ level.adjoint()
+    level, undo = (diagonal([product(map(f, row)) for row in corners]) for f in (lead, lag))
+    if isinstance(form, Ratios) and axis_frequency(form.realise()) is None:
+        flat = _levelled_entries(form, corners)
+    else:
+        flat = level @ S @ level.adjoint()
     powers = _powers(values) * _powers(level(1j * omega)) ** 2
     weight = _scales(powers, powers.max(0))[:, :, None] * np.eye(size)
     Z = truncate(split(flat)[0], omega, weight, weight, 1e-13)
     R = poly.add(flat.D, poly.adjoint(flat.D)) / 2
 
     between = _between_crossings(Z + Z.adjoint() + static(R), powers.max(0), omega)
-    _require_positive(name, form(1j * between), between, _powers(values).max(0))
+    _require_positive(name, form(1j * between), between, peaks)
     growing = np.concatenate([0 * R[:1], R[1:] / 2])
     J = np.block([[0 * R[0], np.eye(size)], [np.eye(size), R[0]]])
-    return Spectrum(undo @ beside(Z.with_polynomial(growing), identity(size)), J)
+    spectrum = Spectrum(undo @ beside(Z.with_polynomial(growing), identity(size)), J)
+    scales = _scales(powers, powers.max(0)) * _powers(level(1j * omega))
+    if _rescaled(abs(spectrum(1j * omega) - values), scales).max() > 10 * _SLACK:
+        raise ValueError(f"{name} is too ill-conditioned to carry into state space. {_ADVICE}")
+    return spectrum
 
 
-def _chain(factors: map) -> System:
-    product = identity(1)
-    for factor in factors:
-        product @= factor
-    return product
+def _levelled_entries(S: Ratios, corners: list[list[float]]) -> System:
+    """Level the numerators themselves, which is exact where a long companion form is not."""
+    leads = [np.atleast_1d(np.poly(-np.array(row))) for row in corners]
+
+    def entry(i: int, j: int, num: Coefficients, den: Coefficients) -> Pair:
+        return np.convolve(np.convolve(leads[i], num), mirror(leads[j])), den
+
+    return S.entrywise(entry).realise(apart=True)
 
 
 def _powers(values: Response) -> Float[np.ndarray, "points rows"]:
@@ -77,7 +96,10 @@ def _scales(powers: np.ndarray, peaks: np.ndarray) -> Float[np.ndarray, "points 
 
 
 def _correlations(values: Response, peaks: np.ndarray) -> Response:
-    scales = _scales(_powers(values), peaks)
+    return _rescaled(values, _scales(_powers(values), peaks))
+
+
+def _rescaled(values: Response, scales: np.ndarray) -> Response:
     return values * scales[:, :, None] * scales[:, None]
 
 
@@ -88,7 +110,7 @@ def _require_hermitian(name: str, values: Response, omega: Frequencies) -> None:
         raise ValueError(
             f"{name} is not para-Hermitian: S(-s)' differs from S(s) at ω = "
             f"{omega[gap.argmax()]:.4g}. Write a density in s = jω, so that 1 + ω² is 1 - s². "
-            "Rational.from_shaping_filter(H) is the density of a shaping filter H."
+            + _ADVICE
         )
 
 

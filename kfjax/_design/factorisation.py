@@ -1,17 +1,20 @@
 """Spectral factorisation: whitening at infinite frequency, then a Riccati equation."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from kfjax._arrays import shape_error
 from kfjax._design import polynomials as poly
 from kfjax._design.density import spectrum_of
-from kfjax._design.intake import read, result_dtype, shape_of
+from kfjax._design.intake import read, result_dtype
 from kfjax._design.polynomials import Matrix
 from kfjax._design.rational import RationalLike
 from kfjax._design.realisation import (
+    Frequencies,
     System,
     diagonal,
     frequencies,
@@ -22,13 +25,12 @@ from kfjax._design.realisation import (
     static,
     typical,
 )
-from kfjax._design.reduction import truncate
+from kfjax._design.reduction import staircase, truncate
 from kfjax._design.spectrum import Spectrum, lyapunov
-from kfjax._arrays import shape_error
 from kfjax._models.statespace import StateSpace
 
-# The innovations of an accepted factor are white to this, at every frequency.
 _WHITE = 1e-5
+_HIDDEN = 1e-10
 _LEAST_DAMPING = 1e-7
 _MOST_NEWTON_STEPS = 100
 
@@ -44,7 +46,7 @@ def spectral_factor(density: RationalLike) -> StateSpace:
     The factor comes from a Riccati equation, solved in float64 on the host.
     """
     form = read("density", density)
-    if len(set(shape := shape_of(form))) > 1:
+    if len(set(shape := form.shape)) > 1:
         raise shape_error("density", shape, "a square (n, n)")
     S = spectrum_of("density", form)
     if len(S.noises()[2]) > 1:
@@ -54,9 +56,21 @@ def spectral_factor(density: RationalLike) -> StateSpace:
         )
     factor, inverse = factorise("density", S)
     omega = frequencies(factor.modes(), inverse.modes())
+    return state_space(_compact(factor, omega), result_dtype(density))
+
+
+def _compact(factor: System, omega: Frequencies) -> System:
+    """The factor with as few states as leave its relative error negligible."""
     left = np.linalg.inv(factor(1j * omega))
-    factor = truncate(factor, omega, left, np.broadcast_to(np.eye(shape[0]), left.shape), 1e-10)
-    return state_space(factor, result_dtype(density))
+    right = np.broadcast_to(np.eye(factor.shape[0]), left.shape)
+    small = truncate(factor, omega, left, right, _HIDDEN)
+    # A decaying factor must also keep its slope far beyond the last corner.
+    far = 1j * np.append(omega, omega[-1] * np.array([3, 10, 30]))
+    exact = factor(far)
+    for G in [small] if factor.D.diagonal(0, 1, 2).all() else [staircase(small), small]:
+        if abs(np.linalg.solve(exact, G(far) - exact)).max() <= 10 * _HIDDEN:
+            return G
+    return factor
 
 
 def state_space(G: System, dtype: np.dtype) -> StateSpace:
@@ -134,10 +148,12 @@ def _singular(name: str) -> ValueError:
     )
 
 
-def innovation_gain(name: str, S: Spectrum) -> Matrix:
+def innovation_gain(name: str, S: Spectrum, tolerance: float = _WHITE) -> Matrix:
     """The Kalman gain K for a levelled density, whose factor is `I + C (s I - A)⁻¹ K`.
 
     A X + X A' + Q - K K' = 0,   K = X C' + N,   A - K C stable
+
+    A gain is accepted only if its innovations are white to `tolerance` at every frequency.
     """
     A, C = S.H.A, S.H.C
     Q, N, _ = S.noises()
@@ -147,17 +163,19 @@ def innovation_gain(name: str, S: Spectrum) -> Matrix:
     for K in _first_gains(A, C, Q, N):
         K = _refine(A, C, Q, N, K)
         error, where = _colour(S, K)
-        if error <= _WHITE:
+        if error <= tolerance:
             return K
         if error <= best:
             best, omega = error, where
+    if omega < 1e-3 * abs(S.H.modes()).min():  # round-off scatters a zero at the origin
+        omega = 0.0
     raise ValueError(
         f"{name} has a zero on the imaginary axis near ω = {omega:.4g}, or is too close to "
-        "singular there to tell, so no factor has a stable inverse. Add a small constant to it."
+        "singular there to tell, so no factor has a stable inverse. Add a white part to it."
     )
 
 
-def _first_gains(A: Matrix, C: Matrix, Q: Matrix, N: Matrix):
+def _first_gains(A: Matrix, C: Matrix, Q: Matrix, N: Matrix) -> Iterator[Matrix]:
     """Stabilising gains to start from. A is stable, so zero is one, if a slow one."""
     for balanced in (True, False):
         with contextlib.suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
@@ -173,23 +191,19 @@ def _is_stable(A: Matrix) -> bool:
 
 def _refine(A: Matrix, C: Matrix, Q: Matrix, N: Matrix, K: Matrix) -> Matrix:
     """Newton's method, for as long as it gains."""
-    X = _balanced_lyapunov(A - K @ C, Q + K @ K.T - K @ N.T - N @ K.T)
+    X = lyapunov(A - K @ C, Q + K @ K.T - K @ N.T - N @ K.T)
     last = np.inf
     for _ in range(_MOST_NEWTON_STEPS):
         better = X @ C.T + N
         if not _is_stable(A - better @ C):
             break
         residual = A @ X + X @ A.T + Q - better @ better.T
-        step = _balanced_lyapunov(A - better @ C, residual)
+        step = lyapunov(A - better @ C, residual)
         K, X, size = better, X + step, np.linalg.norm(step)
         if size >= last and size <= 1e-6 * np.linalg.norm(X):
             break
         last = size
     return K
-
-
-def _balanced_lyapunov(A: Matrix, Q: Matrix) -> Matrix:
-    return lyapunov(A, Q)
 
 
 def innovations(H: System, K: Matrix) -> System:

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 
 from kfjax._arrays import float_dtype, shape_error
-from kfjax._design.ratios import Ratios, is_sequence, numbers, read_ratios
-from kfjax._design.realisation import System, above, beside, diagonal, static
+from kfjax._design.ratios import Ratios, is_sequence, joined, numbers, plain, read_ratios
+from kfjax._design.realisation import System, above, beside
 from kfjax._design.spectrum import Spectrum, independent
 
 # A matrix is kept in the form it came in, since every conversion costs digits.
 Form = Ratios | System | Spectrum
 
 
-def system_of(form: Form) -> System:
-    """Any form, in state space."""
+def system_of(form: Form, *, apart: bool = False) -> System:
+    """Any form, in state space. `apart` prepares it for separation."""
     if isinstance(form, Ratios):
-        return form.realise()
+        return form.realise(apart=apart)
     return form.system() if isinstance(form, Spectrum) else form
 
 
@@ -30,12 +30,12 @@ def read(name: str, value: Any) -> Form:
         return _from_system(name, value)
     if _holds_system(value):
         rows = [row if is_sequence(row) else [row] for row in value]
-        blocks = [[system_of(read(name, entry)) for entry in row] for row in rows]
+        blocks = [[read(name, entry) for entry in row] for row in rows]
         heights = [{G.shape[0] for G in row} for row in blocks]
         widths = {sum(G.shape[1] for G in row) for row in blocks}
         if any(len(sizes) != 1 for sizes in (*heights, widths)):
             raise ValueError(f"The blocks of {name} do not fit together into a rectangle.")
-        return above(*(beside(*row) for row in blocks))
+        return block(blocks)
     return read_ratios(value, 1, name)
 
 
@@ -47,6 +47,7 @@ def read_sized(
     `flat` says whether a flat list is the "diagonal", a "row" or a "column". A size of None is
     free, and is the other size if the matrix is a multiple of the identity.
     """
+    value = plain(name, value)
     is_flat = is_sequence(value) and len(value) > 1 and not any(map(is_sequence, value))
     if is_flat and flat == "diagonal":
         form = _diagonal([read(name, entry) for entry in value])
@@ -54,24 +55,25 @@ def read_sized(
         form = read(name, [list(value)] if flat == "row" else [[entry] for entry in value])
     else:
         form = read(name, value)
-    shape = shape_of(form)
+    shape = form.shape
     if shape == (1, 1):
         wanted = (rows or columns or 1, columns or rows or 1)
         if wanted[0] == wanted[1]:
             return _diagonal([form] * wanted[0])
         if is_zero(system_of(form)):
-            return static(np.zeros(wanted))
+            return _zeros(*wanted)
     if shape != (rows or shape[0], columns or shape[1]):
         expected = f"({rows or 'sensors'}, {columns or 'inputs'})"
         raise shape_error(name, (len(value),) if is_flat else shape, expected)
     return form
 
 
-def shape_of(form: Form) -> tuple[int, int]:
-    """The numbers of rows and columns."""
-    if isinstance(form, Ratios):
-        return len(form.num), len(form.num[0])
-    return (form.H.shape[0], form.H.shape[0]) if isinstance(form, Spectrum) else form.shape
+def block(forms: list[list[Form]]) -> Form:
+    """A matrix of blocks that fit together."""
+    ratios = [[form for form in row if isinstance(form, Ratios)] for row in forms]
+    if list(map(len, ratios)) == list(map(len, forms)):
+        return joined(ratios)
+    return above(*(beside(*map(system_of, row)) for row in forms))
 
 
 def is_zero(G: System) -> bool:
@@ -90,7 +92,16 @@ def _diagonal(forms: list[Form]) -> Form:
     spectra = [form for form in forms if isinstance(form, Spectrum)]
     if len(spectra) == len(forms):
         return independent(*spectra)
-    return diagonal([system_of(form) for form in forms])
+    return block(
+        [
+            [G if i == j else _zeros(G.shape[0], H.shape[1]) for j, H in enumerate(forms)]
+            for i, G in enumerate(forms)
+        ]
+    )
+
+
+def _zeros(rows: int, columns: int) -> Ratios:
+    return read_ratios(np.zeros((rows, columns)), 1)
 
 
 def _is_system(value: Any) -> bool:
@@ -114,7 +125,8 @@ def _from_system(name: str, sys: Any) -> Form:
         A, B, C, D = (numbers(name, getattr(sys, letter)) for letter in "ABCD")
         if A.ndim != 2:
             raise shape_error(f"A of {name}", A.shape, "a single system")
-        return System(A, B.reshape(len(A), D.shape[1]), C.reshape(len(D), len(A)), D[None])
+        B, C = B.reshape(len(A), D.shape[1]), C.reshape(len(D), len(A))
+        return System(A, B, C, D[None]).scaled()
     if hasattr(sys, "gain"):
         return read_ratios(sys.gain * np.poly(sys.zeros), np.poly(sys.poles), name)
     if not hasattr(sys, "num"):

@@ -7,10 +7,10 @@ import numpy as np
 from kfjax._arrays import shape_error
 from kfjax._design.density import spectrum_of
 from kfjax._design.factorisation import factorise
-from kfjax._design.intake import is_zero, read, read_sized, system_of
+from kfjax._design.intake import block, is_zero, read, read_sized, system_of
 from kfjax._design.polynomials import Matrix
 from kfjax._design.rational import RationalLike
-from kfjax._design.realisation import System, above, beside, identity, inverse, static
+from kfjax._design.realisation import System, identity, inverse, static
 from kfjax._design.reduction import minimal
 from kfjax._design.separation import axis_frequency
 from kfjax._design.spectrum import Spectrum, independent
@@ -87,12 +87,11 @@ def _noises(
 ) -> Spectrum:
     forms = read_sized("disturbance", disturbance, n, n), read_sized("noise", noise, m, m)
     flat = "diagonal" if n == m else "row" if n == 1 else "column"
-    between = system_of(read_sized("cross", cross, n, m, flat=flat))
+    between = read_sized("cross", cross, n, m, flat=flat)
     spectra = spectrum_of("disturbance", forms[0]), spectrum_of("noise", forms[1])
-    if is_zero(between):
+    if is_zero(system_of(between)):
         return independent(*spectra)
-    first, second = map(system_of, forms)
-    joint = above(beside(first, between), beside(between.adjoint(), second))
+    joint = block([[forms[0], between], [between.adjoint(), forms[1]]])
     return spectrum_of("With this cross, the joint density of disturbance and noise", joint)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Complex
 
 from kfjax._arrays import Numbers, is_concrete, shape_error
 from kfjax._design import realisation
-from kfjax._design.intake import Form, read, read_sized, shape_of, system_of
+from kfjax._design.intake import Form, read, read_sized, system_of
 from kfjax._design.ratios import Ratios, Table, numbers, ratio_text, ratios_of, read_ratios
 from kfjax._design.realisation import Response, System, beside, identity, static
 from kfjax._design.reduction import minimal
@@ -81,7 +81,7 @@ class Rational(Printable):
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and columns."""
-        return shape_of(self._form)
+        return self._form.shape
 
     @property
     def num(self) -> Table:
@@ -116,6 +116,9 @@ class Rational(Printable):
             raise IndexError(f"The index selects nothing from a matrix of shape {self.shape}.")
         if isinstance(self._form, Spectrum) and np.array_equal(rows, columns):
             return Rational(self._form.of(rows))
+        if isinstance(self._form, Ratios):
+            tables = self._form.num, self._form.den
+            return Rational(Ratios(*([[t[i][j] for j in columns] for i in rows] for t in tables)))
         return Rational(self._system()[rows, columns])
 
     def __neg__(self) -> "Rational":
@@ -173,10 +176,7 @@ class Rational(Printable):
             base = self._system() if power >= 0 else realisation.inverse(minimal(self._system()))
         except np.linalg.LinAlgError:
             raise ValueError("The matrix is singular at every s, so it has no inverse.") from None
-        product = identity(self.shape[0])
-        for _ in range(abs(power)):
-            product @= base
-        return Rational(product)
+        return Rational(realisation.product([base] * abs(power), self.shape[0]))
 
     __radd__ = __add__
 

@@ -1,18 +1,19 @@
 """Matrices written entry by entry, as ratios of polynomials in descending powers of s."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from kfjax._arrays import as_array, is_concrete, require_finite, shape_error
+from kfjax._design.companion import Coefficients, column
 from kfjax._design.polynomials import total
-from kfjax._design.realisation import Response, System, balancing, beside, static, typical
+from kfjax._design.realisation import Response, System, beside, typical
 from kfjax._design.reduction import minimal
 
-Coefficients = Float[np.ndarray, " power"]
+Pair = tuple[Coefficients, Coefficients]
 Table = list[list[Coefficients]]
 
 # Conversions from state space leave terms of about this relative size where zeros belong.
@@ -42,32 +43,43 @@ class Ratios(eqx.Module):
         rows = zip(self.num, self.den, strict=True)
         return xp.stack([xp.stack(list(map(entry, *row)), -1) for row in rows], -2)
 
-    def realise(self) -> System:
-        """A system with one companion block for each distinct denominator in a column."""
-        columns = []
-        for nums, dens in zip(*(zip(*t, strict=True) for t in (self.num, self.den)), strict=True):
-            groups: dict[tuple[float, ...], dict[int, Coefficients]] = {}
-            for i, (num, den) in enumerate(zip(nums, dens, strict=True)):
-                if num.any():
-                    groups.setdefault(tuple(den / den[0]), {})[i] = num / den[0]
-            blocks = (_companion(np.array(den), rows, len(nums)) for den, rows in groups.items())
-            columns.append(sum(blocks, static(np.zeros((len(nums), 1)))))
-        return beside(*columns)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.num), len(self.num[0])
+
+    def entrywise(self, entry: Callable[[int, int, Coefficients, Coefficients], Pair]) -> "Ratios":
+        """The matrix of `entry(i, j, num, den)`."""
+        rows, columns = map(range, self.shape)
+        return _from_pairs(
+            [[entry(i, j, self.num[i][j], self.den[i][j]) for j in columns] for i in rows]
+        )
+
+    def adjoint(self) -> "Ratios":
+        """`G(-s)'`."""
+        return self._transposed().entrywise(lambda i, j, num, den: (mirror(num), mirror(den)))
+
+    def realise(self, *, apart: bool = False) -> System:
+        """The matrix in state space. `apart` gives stable and unstable poles separate states."""
+        T = self._transposed()
+        return beside(*(column(*pair, apart) for pair in zip(T.num, T.den, strict=True)))
+
+    def _transposed(self) -> "Ratios":
+        return Ratios(*(list(map(list, zip(*t, strict=True))) for t in (self.num, self.den)))
 
 
-def _companion(den: Coefficients, nums: dict[int, Coefficients], rows: int) -> System:
-    n = len(den) - 1
-    rest = np.zeros((max(n + 1, *map(len, nums.values())), rows))
-    for i, num in nums.items():
-        rest[-len(num) :, i] = num
-    for k in range(len(rest) - n):  # long division, which leaves the quotient above the remainder
-        rest[k + 1 : k + 1 + n] = total(rest[k + 1 : k + 1 + n], -np.outer(den[1:], rest[k]))
-    D = rest[: len(rest) - n][::-1, :, None]
-    if not n:
-        return static(D)
-    A = np.vstack([-den[1:], np.eye(n - 1, n)])
-    scale = balancing(A)
-    return System(A * scale / scale[:, None], np.eye(n, 1) / scale[0], rest[-n:].T * scale, D)
+def mirror(p: Coefficients) -> Coefficients:
+    """`p(-s)`."""
+    return p * (-1.0) ** np.arange(len(p))[::-1] + 0.0
+
+
+def joined(blocks: list[list[Ratios]]) -> Ratios:
+    """A matrix of blocks."""
+
+    def table(name: str) -> Table:
+        lines = (zip(*(getattr(block, name) for block in row), strict=True) for row in blocks)
+        return [sum(pieces, []) for line in lines for pieces in line]
+
+    return Ratios(table("num"), table("den"))
 
 
 def read_ratios(num: Any, den: Any, name: str = "num") -> Ratios:
@@ -85,13 +97,20 @@ def read_ratios(num: Any, den: Any, name: str = "num") -> Ratios:
     return _from_pairs([list(map(_tidy, *row)) for row in zip(nums, dens, strict=True)])
 
 
-def _from_pairs(pairs: list[list[tuple[Coefficients, Coefficients]]]) -> Ratios:
+def _from_pairs(pairs: list[list[Pair]]) -> Ratios:
     return Ratios(*([[pair[k] for pair in row] for row in pairs] for k in (0, 1)))
 
 
 def is_sequence(value: Any) -> bool:
     """Is this a list, a tuple or an array with an axis?"""
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def plain(name: str, value: Any) -> Any:
+    """An array of any library as NumPy's, so that it iterates by rows. Anything else as it is."""
+    if not hasattr(value, "ndim") or (isinstance(value, np.ndarray) and value.dtype == object):
+        return value
+    return numbers(name, value)
 
 
 def numbers(name: str, value: Any) -> np.ndarray:
@@ -107,7 +126,7 @@ def numbers(name: str, value: Any) -> np.ndarray:
 
 
 def _table(name: str, value: Any) -> Table:
-    value = value.to_numpy() if hasattr(value, "to_numpy") else value
+    value = plain(name, value)
     if not is_sequence(value) or not any(map(is_sequence, value)):
         return [[_coefficients(name, value)]]
     if not all(is_sequence(row) and len(row) == len(value[0]) > 0 for row in value):
@@ -127,7 +146,7 @@ def _coefficients(name: str, value: Any) -> Coefficients:
     return np.trim_zeros(array, "f") if array.any() else np.zeros(1)
 
 
-def _tidy(num: Coefficients, den: Coefficients) -> tuple[Coefficients, Coefficients]:
+def _tidy(num: Coefficients, den: Coefficients) -> Pair:
     """Cancel common powers of s, and drop leading terms that are round-off at every pole."""
     if not num.any():
         return num, np.ones(1)
@@ -145,7 +164,7 @@ def ratios_of(G: System) -> Ratios:
     return _from_pairs([[_ratio(minimal(G[[i], [j]])) for j in columns] for i in rows])
 
 
-def _ratio(G: System) -> tuple[Coefficients, Coefficients]:
+def _ratio(G: System) -> Pair:
     den = np.atleast_1d(np.poly(G.modes()).real)
     num = np.convolve(G.D[::-1, 0, 0], den)
     if G.order and (gain := np.linalg.norm(G.B @ G.C) / typical(G.modes())):

@@ -1,6 +1,7 @@
 """The algebra of rational matrices in state space, proper or not, in float64 on the host."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -138,6 +139,11 @@ def realise(A: Matrix, B: Polynomial, C: Polynomial, D: Polynomial) -> System:
     left, C0 = poly.divide(C, A)
     right, B0 = poly.divide(B.mT, A.T)
     return System(A, B0.T, C0, poly.add(D, poly.multiply(left, B), dot(C0, right.mT)))
+
+
+def product(factors: Iterable[System], size: int = 1) -> System:
+    """`G1 G2 ...`, or the identity if there are no factors."""
+    return functools.reduce(System.__matmul__, factors, identity(size))
 
 
 def diagonal(systems: Sequence[System]) -> System:

@@ -85,7 +85,7 @@ def _gramian_root(A: Matrix, B: Matrix) -> Matrix:
             U[:k, k] = -linalg.solve_triangular(shifted, drive, check_finite=False)
             rest[:k] -= np.outer(U[:k, k], direction)
     root = Z @ U
-    return np.linalg.qr(np.hstack([root.real, root.imag]).T, mode="r").T
+    return linalg.qr(np.hstack([root.real, root.imag]).T, mode="economic")[1].T
 
 
 def minimal(G: System) -> System:
@@ -106,7 +106,12 @@ def minimal(G: System) -> System:
 
 
 def _reachable(G: System, tolerance: float) -> System:
-    """G on the Krylov space of A and B, which is grown one orthonormal vector at a time."""
+    basis = _krylov_basis(G, tolerance)
+    return G if basis.shape[1] == G.order else _project(G, basis)
+
+
+def _krylov_basis(G: System, tolerance: float) -> Matrix:
+    """Orthonormal vectors that span `B, A B, A² B, ...`, in that order."""
     basis, rate = np.zeros((G.order, 0)), np.linalg.norm(G.A)
     waiting = [(column, np.linalg.norm(column)) for column in G.B.T]
     while waiting and basis.shape[1] < G.order:
@@ -116,6 +121,18 @@ def _reachable(G: System, tolerance: float) -> System:
         if (length := np.linalg.norm(vector)) > tolerance * size:
             basis = np.column_stack([basis, vector / length])
             waiting.append((G.A @ basis[:, -1], rate))
-    if basis.shape[1] == G.order:
-        return G
+    return basis
+
+
+def _project(G: System, basis: Matrix) -> System:
     return System(basis.T @ G.A @ basis, basis.T @ G.B, G.C @ basis, G.D)
+
+
+def staircase(G: System) -> System:
+    """G in Hessenberg form with exact zeros, so that round-off does not end a fast decay."""
+    G = _project(G.T, _krylov_basis(G.T, 0)).T
+    A, B, C = (
+        np.where(abs(M) > tolerance * np.linalg.norm(M, axis=axis, keepdims=True), M, 0)
+        for M, tolerance, axis in ((G.A, 1e-14, None), (G.B, 1e-11, 0), (G.C, 1e-14, 1))
+    )
+    return System(A, B, C, G.D)

@@ -27,8 +27,9 @@ def separate(rational: RationalLike) -> Parts:
     at infinity, so a constant belongs to `polynomial`. A pole on the imaginary axis is an error.
     The parts come from an ordered Schur form and a Sylvester equation, on the host.
     """
-    G = off_axis("rational", system_of(read("rational", rational)), "belongs to neither side")
-    return Parts(*map(Rational, (static(G.D), *split(G))))
+    G = system_of(read("rational", rational), apart=True)
+    G = off_axis("rational", G, "belongs to neither side")
+    return Parts(Rational(static(G.D)), *(Rational(part) for part in split(G)))
 
 
 def split(G: System) -> tuple[System, System]:

@@ -25,6 +25,14 @@ class Spectrum(eqx.Module):
     def __call__(self, s: Any) -> Response:
         return self.H(s) @ self.J @ self.H(-s).mT
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.H.shape[0], self.H.shape[0]
+
+    def adjoint(self) -> "Spectrum":
+        """`S(-s)'`, which is S."""
+        return self
+
     def through(self, G: System) -> "Spectrum":
         """The density of the signal once G has filtered it."""
         return Spectrum(G @ self.H, self.J)

@@ -25,11 +25,14 @@ from kfjax._design.spectrum import Spectrum
 from kfjax._display import Printable
 from kfjax._models.statespace import StateSpace
 
-_MEASURED = "The density of the measurements, from sensor, disturbance and noise,"
+_MEASURED = "The density of the measurements (noise plus the sensed disturbance)"
 
 # States, and derivatives, are dropped if they move the estimate by less than this share of it.
 _HIDDEN = 1e-9
 _NO_DERIVATIVE = 1e-7
+
+# Precise redundant sensors blur the gain in directions that cost only the square of this.
+_NEARLY_WHITE = 1e-3
 
 
 class Synthesis(Printable):
@@ -98,8 +101,7 @@ def wiener_kolmogorov(
             f"The best observer differentiates sensor {', '.join(map(str, differentiated))} "
             "(counting from 0), so it is improper and has no state-space form. The noise has no "
             "white part there to make differentiation costly. Add a small constant to the diagonal "
-            "of noise: the observer then rolls off, and its cost tends to the ideal one, "
-            f"{cost:.6g}, as the constant shrinks."
+            "of noise: the observer then rolls off, and nears the ideal as the constant shrinks."
         )
 
     # An input that the observer is not told of shows in its error, so that is what to add.
@@ -135,7 +137,7 @@ def _causal_estimate(signals: Spectrum, n: int) -> tuple[System, Spectrum, Syste
     `T+ = Cz (s I - A)⁻¹ K`. The plant's poles then cancel in `T+ Δ⁻¹` exactly, on paper.
     """
     joint, level, undo = levelled(_MEASURED, signals, n)
-    K = innovation_gain(_MEASURED, joint.of(slice(n, None)))
+    K = innovation_gain(_MEASURED, joint.of(slice(n, None)), _NEARLY_WHITE)
     A, Cz, Cy = joint.H.A, joint.H.C[:n], joint.H.C[n:]
     m = len(Cy)
     left = Spectrum(innovations(joint.H, K), joint.J)

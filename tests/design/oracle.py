@@ -58,14 +58,18 @@ def error_spectrum(F, Sx, Sxy, Sy):
 
 
 def least_squares(s, dw, Sx, Sxy, Sy, R, *, roll_off, terms=70, pole=1.5):
-    """The best F, and its cost, among sums of Laguerre filters that decay as s^-roll_off."""
+    """The best F, and its cost, among sums of Laguerre filters.
+
+    Entry (i, j) decays as `s^-roll_off[i][j]`, which must be enough for a finite cost.
+    """
     n, m = Sxy.shape[1:]
     basis = ((s - pole) / (s + pole))[:, None] ** np.arange(terms)
-    basis /= (s[:, None] + pole) ** roll_off
+    basis = basis / (s[:, None] + pole) ** np.broadcast_to(roll_off, (n, m))[..., None, None]
     gram = np.zeros((n, m, terms, n, m, terms))
     for a, b, c, d in np.ndindex(n, m, n, m):
-        gram[a, b, :, c, d] = (basis.conj().T * (dw * R[:, a, c] * Sy[:, d, b]) @ basis).real
-    target = np.einsum("w,wk,wab->abk", dw, basis.conj(), R @ Sxy).real
+        density = dw * R[:, a, c] * Sy[:, d, b]
+        gram[a, b, :, c, d] = (star(basis[a, b]) * density @ basis[c, d]).real
+    target = np.einsum("w,abwk,wab->abk", dw, basis.conj(), R @ Sxy).real
     theta = np.linalg.solve(gram.reshape(target.size, -1), target.ravel()).reshape(target.shape)
-    F = np.einsum("abk,wk->wab", theta, basis)
+    F = np.einsum("abk,abwk->wab", theta, basis)
     return F, np.einsum("w,wab,wba->", dw, R, error_spectrum(F, Sx, Sxy, Sy)).real
