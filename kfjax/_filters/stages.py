@@ -5,6 +5,7 @@ B. Friedland, "Treatment of bias in recursive filtering" (1969), with the correc
 keeps it optimal for random faults.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -83,7 +84,7 @@ def decouple(x: Array, P: Array, f: Array, Pf: FaultCovariance, cross: Coupling 
 def measure(
     prior: Stages, system: System, faults: FaultSystem, observed: Observed, y: Array, tuned: bool
 ) -> Measured:
-    """Update the fault-free filter, whose innovation `eb = H f + noise` then measures the faults."""
+    """Update the fault-free filter. Its innovation `eb = H f + noise` then measures the faults."""
     (xb, Pb, f, Pf, U), C, R = prior, system.C, system.R
     # Pb may be nothing but the round-off left by taking U Pf U' out of P.
     reach = system.reach + epsilon(Pb) * _terms(U, Pf)
@@ -110,42 +111,48 @@ def advance(
     if gain.J is not None:
         M -= mm(gain.J, now.H)
 
-    next_f = mm(faults.A, f)
+    # The next x is xb + M f, in terms of this step's f.
+    halfway = Stages(xb, Pb, f, Pf, M)
     if faults.inverse is not None:
-        return Stages(xb, Pb, next_f, advance_cov(faults.A, Pf, faults.Q), mm(M, faults.inverse))
-    if tuned:
-        is_slow = faults.is_walk & jnp.all(diagonal(faults.Q) <= diagonal(Pf))
-        case = is_slow.astype(int) + (faults.is_walk & faults.is_still)
-        cases = (lambda *args: _any_faults(*args, True), _slow_walks, _constants)
-        Pb, Pf, U = lax.switch(case, cases, Pb, Pf, M, faults)
-    else:
-        Pb, Pf, U = _any_faults(Pb, Pf, M, faults, False)
-    return Stages(xb + (mm(M, f) - mm(U, next_f)), Pb, next_f, Pf, U)
+        return _friedland(halfway, faults.A, faults.Q, faults.inverse)
+    if not tuned:
+        return _any_faults(halfway, faults)
+    is_slow = faults.is_walk & jnp.all(diagonal(faults.Q) <= diagonal(Pf))
+    case = is_slow.astype(int) + (faults.is_walk & faults.is_still)
+    cases = functools.partial(_any_faults, tuned=True), _slow_walks, _constants
+    return lax.switch(case, cases, halfway, faults)
 
 
-def _any_faults(Pb: Array, Pf: Array, M: Coupling, faults: FaultSystem, tuned: bool) -> tuple:
-    """`U = (M Pf Af' + Qxf) (Pf⁻)⁻¹`, and Pb gains `M Pf M' - U Pf⁻ U'`."""
-    Af, Qf, Qxf = faults.A, faults.Q, faults.cross_Q
+def _friedland(halfway: Stages, Af: Array, Qf: Array, inverse: Array) -> Stages:
+    """`U = M Af⁻¹`, as if the faults had no noise, and no correction of the first stage."""
+    xb, Pb, f, Pf, M = halfway
+    return Stages(xb, Pb, mm(Af, f), advance_cov(Af, Pf, Qf), mm(M, inverse))
+
+
+def _any_faults(halfway: Stages, faults: FaultSystem, tuned: bool = False) -> Stages:
+    """`U = (M Pf Af' + Qxf) (Pf⁻)⁻¹`; xb gains `(M - U Af) f`, and Pb `M Pf M' - U Pf⁻ U'`."""
+    (xb, Pb, f, Pf, M), Af, Qf, Qxf = halfway, faults.A, faults.Q, faults.cross_Q
     ahead = advance_cov(Af, Pf, Qf)
     # A slow fault's column of U is nearly that of M, and only the difference is solved for.
     slow = (diagonal(Af) == 1) & (diagonal(Qf) <= diagonal(Pf))
     U = M * slow + _divide(plus(mm(M, mm(Pf, Af.T) - slow[:, None] * ahead), Qxf), ahead, tuned)
-    Pb += mm(M - mm(U, Af), Pf, M.T)
-    return nonnegative(symmetric(Pb if Qxf is None else Pb - mm(U, Qxf.T))), ahead, U
+    L = M - mm(U, Af)
+    Pb += plus(mm(L, Pf, M.T), None if Qxf is None else -mm(U, Qxf.T))
+    return Stages(xb + mm(L, f), nonnegative(symmetric(Pb)), mm(Af, f), ahead, U)
 
 
-def _slow_walks(Pb: Array, Pf: Array, M: Coupling, faults: FaultSystem) -> tuple:
+def _slow_walks(halfway: Stages, faults: FaultSystem) -> Stages:
     """`_any_faults` for `Af = I` and a small Qf, in half the products."""
-    Qxf, ahead = faults.cross_Q, Pf + faults.Q
-    X = plus(-mm(M, faults.Q), Qxf)
-    U = M + _divide(X, ahead, True)
-    Pb -= plus(mm(U, X.T), None if Qxf is None else mm(Qxf, M.T))
-    return nonnegative(symmetric(Pb)), ahead, U
+    (xb, Pb, f, Pf, M), Qf, Qxf = halfway, faults.Q, faults.cross_Q
+    X = mm(M, Qf) if Qxf is None else mm(M, Qf) - Qxf
+    L = _divide(X, Pf + Qf, True)
+    Pb += plus(mm(M - L, X.T), None if Qxf is None else -mm(Qxf, M.T))
+    return Stages(xb + mm(L, f), nonnegative(symmetric(Pb)), f, Pf + Qf, M - L)
 
 
-def _constants(Pb: Array, Pf: Array, M: Coupling, faults: FaultSystem) -> tuple:
-    """`_any_faults` for `Af = I` and `Qf = 0`."""
-    return Pb, Pf, M
+def _constants(halfway: Stages, faults: FaultSystem) -> Stages:
+    """`_any_faults` for `Af = I` and `Qf = 0`, where `U = M` and nothing is left to do."""
+    return halfway
 
 
 def _divide(X: Coupling, Pf: FaultCovariance, tuned: bool) -> Coupling:
