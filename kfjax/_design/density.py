@@ -61,7 +61,10 @@ def spectrum_of(name: str, form: Form) -> Spectrum:
         flat = level @ S @ level.adjoint()
     powers = _powers(values) * _powers(level(1j * omega)) ** 2
     weight = _scales(powers, powers.max(0))[:, :, None] * np.eye(size)
-    Z = truncate(split(flat)[0], omega, weight, weight, 1e-13)
+    # Either side alone would spread the round-off near a resonance over all frequencies.
+    stable, unstable = split(flat)
+    Z = static(np.eye(size) / 2) @ (stable + unstable.adjoint())
+    Z = truncate(Z, omega, weight, weight, 1e-13)
     R = poly.add(flat.D, poly.adjoint(flat.D)) / 2
 
     between = _between_crossings(Z + Z.adjoint() + static(R), powers.max(0), omega)

@@ -199,7 +199,7 @@ def _refine(A: Matrix, C: Matrix, Q: Matrix, N: Matrix, K: Matrix) -> Matrix:
             break
         residual = A @ X + X @ A.T + Q - better @ better.T
         step = lyapunov(A - better @ C, residual)
-        K, X, size = better, X + step, np.linalg.norm(step)
+        K, X, size = better, X + step, float(np.linalg.norm(step))
         if size >= last and size <= 1e-6 * np.linalg.norm(X):
             break
         last = size
@@ -208,7 +208,7 @@ def _refine(A: Matrix, C: Matrix, Q: Matrix, N: Matrix, K: Matrix) -> Matrix:
 
 def innovations(H: System, K: Matrix) -> System:
     """What is left of H's outputs after an observer of gain K has watched the last of them."""
-    measured = H[slice(H.shape[0] - K.shape[1], None), :]
+    measured = H[-K.shape[1] :, :]
     B = poly.add(H.B[None], -K @ measured.D)
     return realise(H.A - K @ measured.C, B, H.C[None], H.D)
 
@@ -222,4 +222,4 @@ def _colour(S: Spectrum, K: Matrix) -> tuple[float, float]:
         return 1.0, abs(zeros[damping.argmin()].imag)
     omega = np.append(0, frequencies(zeros, S.H.modes()))
     errors = abs(left(1j * omega) - np.eye(K.shape[1])).max((1, 2))
-    return errors.max(), omega[errors.argmax()]
+    return float(errors.max()), float(omega[errors.argmax()])

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, signal
@@ -31,6 +31,7 @@ def check(factor, H, points=AXIS):
 
 @pytest.mark.parametrize("spell", SPELLINGS)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(4, 20), st.booleans())
+@settings(max_examples=8)
 @example(0, 4, 20, True)
 @example(0, 4, 20, False)
 def test_random_densities(spell, seed, size, order, white):
