@@ -61,7 +61,7 @@ def race(case: Case, rounds: int) -> list[Timing]:
             jax.clear_caches()
             first_calls[i] = min(first_calls[i], seconds(run))
     for run in runs.values():
-        run()
+        seconds(run)
     steps = np.prod(whole.y.shape[:-1])
     timings = zip(runs, fastest(list(runs.values()), rounds), first_calls, strict=True)
     return [Timing(name, best / steps, first) for name, best, first in timings]

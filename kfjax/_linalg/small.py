@@ -10,9 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-# A product goes to the library when it has more multiplications than this and no thin side.
+# A product goes to the library when it has more multiplications than the first number and no thin
+# side, or as many as the second whatever its shape: XLA does not fuse a sum of that size.
 _FUSED_PRODUCT = 12**3
 _THIN = 4
+_LARGEST_SUM = 4096
 
 # Factorisations are unrolled up to the first size, and are a loop up to the second.
 UNROLLED = 4
@@ -22,7 +24,7 @@ LOOPED = 12
 def mm(A: Float[Array, "i k"], B: Float[Array, "k j"], *rest: Array) -> Float[Array, "i j"]:
     """The matrix product `A @ B @ ...`, in full precision on every platform."""
     (i, k), j = A.shape, B.shape[1]
-    if i * k * j > _FUSED_PRODUCT and min(i, k, j) > _THIN:
+    if i * k * j >= _LARGEST_SUM or (i * k * j > _FUSED_PRODUCT and min(i, k, j) > _THIN):
         product = jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
     else:
         left = lax.broadcast_in_dim(A, (i, k, j), (0, 1))

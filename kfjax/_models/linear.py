@@ -55,7 +55,8 @@ class LinearModel(Printable):
 
     def _arguments(self) -> dict[str, Any]:
         """The arguments that would build this model again."""
-        arguments = {name: getattr(self, name) for name in RANKS} | {"diffuse": self.diffuse}
+        diffuse = self.diffuse if len(set(self.diffuse)) > 1 else self.diffuse[0]
+        arguments = {name: getattr(self, name) for name in RANKS} | {"diffuse": diffuse}
         return arguments | ({"P0": "stationary"} if self.stationary else {})
 
     def replace(self, **changes: Numbers) -> Self:
@@ -135,7 +136,7 @@ class LinearModel(Printable):
     def _rows(self) -> Iterator[tuple[str, Any]]:
         for name, value in self._arguments().items():
             if name == "diffuse":
-                value = (all(value) or np.array(value, int)) if any(value) else None
+                value = np.array(value, int) if isinstance(value, tuple) else value or None
             yield name, value
 
 
