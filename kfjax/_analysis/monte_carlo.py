@@ -1,0 +1,233 @@
+"""Monte Carlo studies: a filter tried on many simulated records, of which only sums are kept."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from scipy.special import gammaincinv
+
+from kfjax._analysis.pairing import checked_pair, inputs_of, require_states
+from kfjax._analysis.runs import mean_over_runs, white_noise
+from kfjax._arrays import Numbers, cast, is_concrete
+from kfjax._display import Printable, count, table
+from kfjax._filters import kalman
+from kfjax._filters.problem import noise_reach
+from kfjax._linalg.factor import over_time
+from kfjax._linalg.small import epsilon, mm
+from kfjax._models import checks
+from kfjax._models.model import Model
+from kfjax._models.simulate import respond
+from kfjax._progress import Progress
+
+# Random numbers in a default chunk: a CPU wants it in cache, and an accelerator wants it wide.
+_CPU_CHUNK = 2**18
+_ACCELERATOR_CHUNK = 2**26
+
+
+class Study(Printable):
+    """Means over the runs of a Monte Carlo study, one for each step. The error is `e = x - x̂`.
+
+    - `mse`, `bias`: of `e²` and of e, for each state.
+    - `variance`: what the filter claims for `mse`, the diagonal of its covariance P.
+    - `nees`: of `e' P⁻¹ e`, near the number of states if the filter is consistent. Directions in
+      which P is singular are left out, and it is NaN while a state is still unknown.
+    - `nis`: of the squared normalised innovation, near the number of outputs.
+    - `nees_band`, `nis_band`: the limits, low and high, between which a consistent filter stays
+      with probability `confidence` at each step.
+    """
+
+    mse: Float[Array, "time state"]
+    bias: Float[Array, "time state"]
+    variance: Float[Array, "time state"]
+    nees: Float[Array, " time"]
+    nis: Float[Array, " time"]
+    nees_band: Float[Array, "time 2"]
+    nis_band: Float[Array, "time 2"]
+    runs: int = eqx.field(static=True)
+    confidence: float = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.mse, jax.Array) or not is_concrete(self) or self.mse.ndim != 2:
+            return super().__repr__()
+        last = zip(self.mse[-1], self.variance[-1], self.bias[-1], strict=True)
+        states = [(f"  x[{i}]", *row) for i, row in enumerate(last)]
+        tests = []
+        for name, band in (("nees", self.nees_band), ("nis", self.nis_band)):
+            values = np.asarray(getattr(self, name))
+            if (known := np.isfinite(values)).any():
+                values, (low, high) = values[known], np.asarray(band)[known].T
+                inside = f"{np.mean((low <= values) & (values <= high)):.0%} of steps"
+                tests.append((f"  {name.upper()}", values.mean(), low[-1], high[-1], inside))
+        lines = [f"Study: {count(self.runs, 'run')} of {count(len(self.mse), 'step')}"]
+        lines.append(table(states, ["  last step", "mse", "claimed", "bias"]))
+        if tests:
+            header = [f"  {100 * self.confidence:g}% band", "mean", "low", "high", "inside"]
+            lines.append(table(tests, header))
+        return "\n".join(lines)
+
+
+def monte_carlo(
+    truth: Model,
+    design: Model,
+    key: PRNGKeyArray,
+    *,
+    runs: int,
+    steps: int,
+    u: Numbers = None,
+    filter: Callable[..., Any] | None = None,
+    confidence: float = 0.95,
+    chunk: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Simulate `truth` many times, run the filter of `design` on each record, and average.
+
+    - `filter`: a function of `(design, y, u)`, by default `kf.filter`. Its `cov` must not depend
+      on the values in y. For the other filters pass `partial(kf.wiener_filter, mismatch=...)` or
+      `lambda model, y, u: kf.two_stage_filter(model, faults, y, u)`. The faults are scored too
+      if they are part of the truth's state, as in `kf.augment(model, faults)`.
+    - `chunk`: how many runs a device holds at once. Memory does not grow with `runs`.
+    - `devices`: by default all of `jax.devices()`. After `jax.distributed.initialize`, every
+      process must make the same call, and each gets the whole result.
+    - `progress`: whether to draw a bar. By default one appears if the study takes a while.
+
+    The noise of a run depends on the key and the run's number alone, so `chunk` and `devices`
+    change only round-off, and two designs studied with one key see the same records. A truth
+    without `P0` starts exactly at `x0`.
+    """
+    runs, steps = checks.whole_number("runs", runs), checks.whole_number("steps", steps)
+    design, truth, u = checked_pair(design, truth, steps, u)
+    if not is_concrete(design, truth, u, key):
+        raise ValueError(
+            "monte_carlo drives its work from Python, so it cannot run under jit, vmap or grad. "
+            "mean_square_error can."
+        )
+    if runs > 2**31:
+        raise ValueError(f"runs can be at most {2**31:,} for one key, not {runs:,}.")
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+    if filter is not None and not callable(filter):
+        raise ValueError(f"filter must be a function such as kf.wiener_filter, not {filter!r}.")
+    devices = jax.devices() if devices is None else list(devices)
+    if not devices:
+        raise ValueError("devices is empty: pass some of jax.devices(), or None for all.")
+    (n, m, _), dtype = truth._sizes(), truth.A.dtype
+    if chunk is None:
+        numbers = _CPU_CHUNK if devices[0].platform == "cpu" else _ACCELERATOR_CHUNK
+        chunk = 1 << max(3, (numbers // (steps * (n + m))).bit_length() - 1)
+    chunk = min(checks.whole_number("chunk", chunk), -(-runs // len(devices)))
+    truth = truth.replace()
+
+    # A caller's function is traced anew, since what it closes over may have changed.
+    estimator = Partial(kalman.filter if filter is None else lambda *record: filter(*record))
+    claim = estimator(design, jnp.zeros((steps, m), dtype), inputs_of(design, u))
+    cov = _claimed_cov(claim, truth)
+    reach = np.asarray(noise_reach(truth.A, truth._noise()[0]))
+    whitener, rank = _whiten(cov, reach)
+    seed = jax.random.bits(key, (2,), jnp.uint32)
+    with Progress("Simulating", progress) as bar:
+        trial = _Trial(truth, design, u, estimator, whitener, seed)
+        means = mean_over_runs(_sums, trial, runs, chunk, devices, bar)
+    variance = np.diagonal(cov, axis1=1, axis2=2)
+    _require_digits(means, variance, reach)
+    nees = np.where(np.isfinite(cov).all((1, 2)), means.nees, np.nan)
+    bands = [_band(freedom, runs, confidence) for freedom in (rank, _channels(claim, steps))]
+    nis = np.where(bands[1][:, 1] > 0, means.nis, np.nan)
+    arrays = cast((means.mse, means.bias, variance, nees, nis, *bands), dtype)
+    return Study(*arrays, runs=runs, confidence=float(confidence))
+
+
+class _Trial(NamedTuple):
+    truth: Model
+    design: Model
+    u: Float[Array, "time input"] | None
+    filter: Partial
+    whitener: Any  # of the filter's covariance, for each step
+    seed: UInt32[Array, "2"]
+
+
+class _Sums(NamedTuple):
+    bias: Any
+    mse: Any
+    power: Any  # the square of the state
+    nees: Any
+    nis: Any
+
+
+def _sums(trial: _Trial, runs: UInt32[Array, " run"], counted: Bool[Array, " run"]) -> _Sums:
+    """Simulate and filter one chunk. Runs lie along the last axis, where they vectorise."""
+    truth, steps = trial.truth, len(trial.whitener)
+    (n, m, _), q = truth._sizes(), truth.G.shape[-1]
+    rows = -(-n // (q + m))
+    noise = white_noise(trial.seed, runs, (rows + steps) * (q + m)).astype(truth.A.dtype)
+    per_step = noise.reshape(-1, q + m, len(runs))[rows:]
+    x, y = respond(truth, noise[:n], per_step, inputs_of(truth, trial.u))
+
+    def estimate(y: Array) -> tuple[Array, Array]:
+        result = trial.filter(trial.design, y, inputs_of(trial.design, trial.u))
+        mean = result.mean if result.mean.shape[1] == n else _with_faults(result)
+        return mean, getattr(result, "normalized_innovation", y[:, :0])
+
+    def total(values: Array) -> Array:
+        return jnp.where(counted, values, 0).sum(-1)
+
+    mean, normalized = jax.vmap(estimate, -1, -1)(y)
+    error = x - mean
+    nees = total(over_time(mm, trial.whitener, error) ** 2).sum(1)
+    nis = jnp.nansum(total(normalized**2), 1)
+    return _Sums(total(error), total(error**2), total(x**2), nees, nis)
+
+
+def _with_faults(result: Any) -> Float[Array, "time state"]:
+    return jnp.hstack([result.mean, result.fault_mean])
+
+
+def _claimed_cov(claim: Any, truth: Model) -> np.ndarray:
+    """The filter's covariance of the truth's states."""
+    n, has_faults = claim.mean.shape[1], hasattr(claim, "fault_mean")
+    require_states(truth, n, *([n + claim.fault_mean.shape[1]] if has_faults else []))
+    if truth.A.shape[-1] == n:
+        return np.asarray(claim.cov)
+    return checks.joint(*jax.device_get((claim.cov, claim.cross_cov, claim.fault_cov)))
+
+
+def _channels(claim: Any, steps: int) -> np.ndarray:
+    """How many normalised innovations each step has: none for a smoother, say."""
+    return np.isfinite(getattr(claim, "normalized_innovation", np.zeros((steps, 0)))).sum(1)
+
+
+def _whiten(cov: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Z with `Z P Z' = I` in the directions where P is more than round-off, and their number."""
+    cov = np.where(np.isfinite(cov).all((1, 2), keepdims=True), cov, 0)
+    scale = np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), reach, dtype=float))
+    scale = np.where(scale > 0, scale, 1)[:, None]
+    values, vectors = np.linalg.eigh(cov / scale / scale.mT)
+    kept = values > 100 * epsilon(cov)
+    whitener = vectors.mT / scale / np.sqrt(np.where(kept, values, np.inf))[..., None]
+    return whitener.astype(cov.dtype), kept.sum(1)
+
+
+def _band(freedom: np.ndarray, runs: int, confidence: float) -> np.ndarray:
+    """The central interval for the mean of `runs` chi-square variables."""
+    levels, step = np.unique(freedom, return_inverse=True)
+    tails = (1 + np.array([-confidence, confidence])) / 2
+    return np.nan_to_num(2 / runs * gammaincinv(levels[:, None] * (runs / 2), tails))[step]
+
+
+def _require_digits(means: _Sums, variance: np.ndarray, reach: np.ndarray) -> None:
+    """Raise if the state grew so large that rounding it acts as a noise of its own."""
+    rounding = epsilon(variance) ** 2 * means.power
+    noise = np.where(reach > 0, reach, np.nan_to_num(variance, posinf=0).max(0))
+    swamped = (noise > 0) & (rounding > 0.1 * noise) & (rounding > 1e-4 * means.mse)
+    failed = np.any(swamped | ~np.isfinite(means.mse + rounding), axis=1)
+    if failed.any():
+        raise ValueError(
+            f"At step {failed.argmax()} the simulated state or its estimate is too large for "
+            f"{variance.dtype} to resolve the error. Take fewer steps or a wider dtype, or use "
+            "mean_square_error, which steps the error itself."
+        )

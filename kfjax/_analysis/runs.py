@@ -1,0 +1,105 @@
+"""Many random runs: noise that each can find by its number, and sums over all devices."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.random import threefry2x32_p
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, Float32, PyTree, UInt32
+
+from kfjax._progress import Progress
+
+# Chunks that a device sums in one call. Longer sums are left to the host, which has float64.
+_CHUNKS_A_CALL = 32
+
+# `(arguments, the runs' numbers, which of them to count) -> sums over those runs`
+Summand = Callable[[PyTree, UInt32[Array, " run"], Bool[Array, " run"]], PyTree]
+
+
+def white_noise(
+    seed: UInt32[Array, "2"], runs: UInt32[Array, " run"], size: int
+) -> Float32[Array, "size run"]:
+    """Standard normal numbers, each a function of the seed, its run and its row alone.
+
+    Threefry turns the counter `(run, row)` into two numbers. They have 24 bits, so none lies beyond
+    5.4 deviations, which costs the variance 1e-7 and takes a tenth of the time of 53 bits.
+    """
+    rows = jnp.arange(-(-size // 2), dtype=jnp.uint32)
+    counter = jnp.broadcast_arrays(runs[None], rows[:, None])
+    bits = jnp.stack(threefry2x32_p.bind(seed[0], seed[1], *counter), axis=1)
+    uniform = ((bits.view(jnp.int32) >> 7) | 1).astype(jnp.float32) * 2.0**-24
+    return (2**0.5 * lax.erf_inv(uniform)).reshape(-1, len(runs))[:size]
+
+
+def mean_over_runs(
+    summand: Summand,
+    arguments: PyTree,
+    runs: int,
+    chunk: int,
+    devices: Sequence[Any],
+    bar: Progress,
+) -> PyTree:
+    """The mean over runs 0 to `runs - 1`, in NumPy float64, with `chunk` at a time on each device.
+
+    Where the devices belong to several processes, each makes this call, and each gets the mean.
+    """
+    mesh = Mesh(np.array(devices), ("runs",))
+    everywhere = NamedSharding(mesh, PartitionSpec())
+
+    def replicate(leaf: Array) -> Array:
+        return jax.make_array_from_callback(leaf.shape, everywhere, lambda _: np.asarray(leaf))
+
+    arguments = jax.tree.map(replicate, arguments)
+    per_call = _CHUNKS_A_CALL * chunk * mesh.size
+    spans = [np.array([i, min(i + per_call, runs)], np.uint32) for i in range(0, runs, per_call)]
+    program = _sum.lower(arguments, spans[0], summand=summand, chunk=chunk, mesh=mesh).compile()
+    bar.update(0)
+
+    # A lone CPU device has all the cores, and one call keeps little more than one of them busy.
+    is_lone_cpu = mesh.size == 1 and devices[0].platform == "cpu"
+    pool = ThreadPoolExecutor(_cores() if is_lone_cpu else 1)
+    total = jax.tree.map(lambda leaf: np.zeros(leaf.shape), program.out_info)
+    try:
+        parts = pool.map(lambda span: jax.device_get(program(arguments, span)), spans)
+        for (_, stop), part in zip(spans, parts, strict=True):
+            total = jax.tree.map(np.add, total, part)
+            bar.update(stop / runs, f"{stop:,} of {runs:,} runs")
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda leaf: leaf / runs, total)
+
+
+@functools.partial(jax.jit, static_argnames=("summand", "chunk", "mesh"))
+def _sum(
+    arguments: PyTree, span: UInt32[Array, "2"], *, summand: Summand, chunk: int, mesh: Mesh
+) -> PyTree:
+    def on_device(arguments: PyTree, span: Array) -> PyTree:
+        def sums(first: Array) -> PyTree:
+            runs = first + jnp.arange(chunk, dtype=jnp.uint32)
+            return summand(arguments, runs, runs < span[1])
+
+        # A scan, as JAX 0.10 drops the filter's unread outputs from it and not from a while_loop.
+        def add_chunk(total: PyTree, first: Array) -> tuple[PyTree, None]:
+            part = lax.cond(first < span[1], sums, lambda _: zeros, first)
+            return jax.tree.map(jnp.add, total, part), None
+
+        turns = jnp.arange(_CHUNKS_A_CALL) * mesh.size + lax.axis_index("runs")
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(sums, span[0]))
+        total, _ = lax.scan(add_chunk, zeros, span[0] + chunk * turns.astype(jnp.uint32))
+        return lax.psum(total, "runs")
+
+    # Inside shard_map a device sees whole arrays of its own, so filters keep their tuned paths.
+    whole = PartitionSpec()
+    spread = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return spread(arguments, span)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
