@@ -1,5 +1,7 @@
 """Turning what users pass into arrays, and telling concrete values from traced ones."""
 
+import functools
+import operator
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +13,8 @@ from jaxtyping import Array, Bool, PyTree
 Numbers = Any
 
 Tree = TypeVar("Tree")
+
+_SMALL = 256
 
 
 def is_concrete(*trees: PyTree) -> bool:
@@ -101,7 +105,11 @@ def require_finite(name: str, array: Any) -> None:
 
 def all_finite(*trees: PyTree) -> Bool[Array, ""]:
     """Is every number in these pytrees finite?"""
-    return jnp.isfinite(sum(jnp.sum(leaf * 0) for leaf in jax.tree.leaves(trees)))
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(trees)]
+    # Each reduction takes time to compile, so small arrays share one.
+    small = [leaf for leaf in leaves if leaf.size <= _SMALL]
+    parts = [leaf for leaf in leaves if leaf.size > _SMALL] + [jnp.concatenate(small or [np.ones(1)])]
+    return functools.reduce(operator.and_, [jnp.isfinite(part).all() for part in parts])
 
 
 def nan_unless(ok: Bool[Array, ""], tree: Tree) -> Tree:

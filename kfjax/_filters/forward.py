@@ -23,7 +23,7 @@ from kfjax._filters.step import (
     noise_left,
 )
 from kfjax._linalg.scan import at_step, scan_steps, varies
-from kfjax._linalg.small import diagonal, epsilon
+from kfjax._linalg.small import diagonal, epsilon, line
 
 # A covariance has settled once it moves by less than one rounding a step over this many steps.
 _WINDOW = 32
@@ -159,18 +159,28 @@ def _with_shortcut(
 
     The two loops stand side by side, as XLA drops unread outputs only from loops that do not nest.
     """
-    steps = len(gaps)
-    last_change = jnp.max(jnp.where(gaps != gaps[-1], lax.broadcasted_iota(int, gaps.shape, 0), 0))
-    tolerance = _WINDOW * epsilon(record.x0)
+    steps, tolerance = len(gaps), _WINDOW * epsilon(record.x0)
+
+    def row(array: Array, k: Array) -> Array:
+        # Indexing the array itself would have XLA copy it whole into another layout.
+        return line(array[..., 0], k, 0).reshape(-1, 1)
+
+    def is_unchanged(k: Array) -> Bool[Array, ""]:
+        return (k > 0) & jnp.all(row(gaps, k) == gaps[-1])
+
+    last_change = lax.while_loop(is_unchanged, lambda k: k - 1, steps - 1)
 
     def mean_step(k: Array, carry: _Carry, gain: Gain, kept: PyTree) -> tuple[_Carry, PyTree]:
-        data = at_step((gaps, record.y, record.drive), k)
+        data = row(gaps, k), row(record.y, k), at_step(record.drive, k)
         carry, whole = _step_mean(form, carry, gain, system, *data)
         return carry, jax.tree.map(lambda all, one: _store(all, one, k), kept, keep(whole))
 
+    # Compiled, so that it is traced once for its shapes and for the loop.
+    step_cov = jax.jit(lambda spread, observed: form.step(system, spread, observed, True))
+
     def full_step(state: tuple) -> tuple:
         k, _, earlier, carry, _, kept = state
-        gain, spread = form.step(system, carry.spread, at_step(gaps, k), True)
+        gain, spread = step_cov(carry.spread, row(gaps, k))
 
         def check() -> tuple[Bool[Array, ""], Array]:
             # The last step's change rules out a cycle whose period divides the window.
@@ -183,12 +193,12 @@ def _with_shortcut(
         return k + 1, settled, earlier, carry._replace(spread=spread), gain, kept
 
     def blank() -> tuple[Gain, PyTree]:
-        gain, _ = form.step(system, carry.spread, gaps[0], True)
+        gain, _ = step_cov(carry.spread, gaps[0])
         return gain, keep(_step_mean(form, carry, gain, system, gaps[0], record.y[0], None)[1])
 
     gain, kept = jax.eval_shape(blank)
-    gain = jax.tree.map(lambda leaf: lax.empty(leaf.shape, leaf.dtype), gain)
-    kept = jax.tree.map(lambda leaf: lax.empty((steps, *leaf.shape), leaf.dtype), kept)
+    gain = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), gain)
+    kept = jax.tree.map(lambda leaf: jnp.zeros((steps, *leaf.shape), leaf.dtype), kept)
     state = (0, False, jnp.full_like(carry.spread, jnp.nan), carry, gain, kept)
     k, _, _, carry, gain, kept = lax.while_loop(lambda s: (s[0] < steps) & ~s[1], full_step, state)
     return lax.fori_loop(k, steps, lambda k, s: mean_step(k, s[0], gain, s[1]), (carry, kept))

@@ -1,10 +1,13 @@
 """Square roots of covariances that may be singular, and the test for being a covariance."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -111,21 +114,31 @@ def slack(variances: Any) -> Any:
     return eps**0.5 * size + 16 * eps * size.max(-1, keepdims=True) + tiny
 
 
-def is_covariance(P: Float[Array, "*time n n"]) -> Bool[Array, ""]:
-    """Is P symmetric and positive semi-definite, to round-off?"""
+def is_covariance(*matrices: Float[Array, "*time n n"]) -> Bool[Array, ""]:
+    """Are all these finite, symmetric and positive semi-definite, to round-off?"""
+    # Small constant ones are padded and tested as one batch, which compiles much sooner.
+    matrices = lax.stop_gradient(matrices)
+    small = [P for P in matrices if P.ndim == 2 and len(P) <= LOOPED]
+    batches = [P for P in matrices if P.ndim > 2 or len(P) > LOOPED]
+    if small:
+        n, zero = max(map(len, small)), np.zeros((), small[0].dtype)
+        batches.append(jnp.stack([lax.pad(P, zero, 2 * [(0, n - len(P), 0)]) for P in small]))
+    return functools.reduce(operator.and_, map(_are_covariances, batches))
+
+
+def _are_covariances(P: Float[Array, "*batch n n"]) -> Bool[Array, ""]:
     n = P.shape[-1]
-    margin = jnp.sqrt(slack(diagonal(P)))
-    scaled = P / margin[..., None] / margin[..., None, :]
-    is_symmetric = jnp.all(jnp.abs(scaled - scaled.mT) <= 1)
-    shifted = scaled + eye(n, P)
+    inverse = lax.rsqrt(slack(diagonal(P)))
+    scaled = P * inverse[..., None] * inverse[..., None, :]
+    shifted = jnp.where(abs(scaled - scaled.mT) <= 1, scaled + eye(n, P), jnp.nan)
     if n > LOOPED:
         dense = jnp.any(P * (1 - eye(n, P)) != 0)
         pivots = lax.cond(dense, lambda S: diagonal(lax.linalg.cholesky(S)), diagonal, shifted)
-        return is_symmetric & jnp.all(pivots > 0)
+        return jnp.all(pivots > 0) & ~jnp.isnan(shifted).any()
 
-    def eliminate(S: Array, j: Array) -> tuple[Array, Array]:
+    def eliminate(j: Array, S: Array) -> Array:
         row = lax.dynamic_index_in_dim(S, j, -2, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, j, -1, allow_negative_indices=False)
-        return S - row.mT * (row / pivot), pivot
+        return jnp.where(pivot > 0, S - row.mT * (row / pivot), jnp.nan)
 
-    return is_symmetric & jnp.all(lax.scan(eliminate, shifted, jnp.arange(n))[1] > 0)
+    return ~jnp.isnan(lax.fori_loop(0, n, eliminate, shifted)).any()

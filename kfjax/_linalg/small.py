@@ -4,6 +4,9 @@ Each is written out in elementwise operations that XLA can fuse, and hands over 
 at the size where that measures faster.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,21 +67,16 @@ def whitener(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
     m = len(S)
     if m > LOOPED:
         return lower_inverse(lax.linalg.cholesky(S))
-    # Row operations that turn S into Σ' turn I into Σ⁻¹.
-    rows = jnp.concatenate([S, eye(m, S)], axis=1)
-    if m <= UNROLLED:
-        done = []
-        for j in range(m):
-            done.append(rows[:1] * lax.rsqrt(rows[:1, j : j + 1]))
-            rows = rows[1:] - done[-1][:, j + 1 : m].T * done[-1]
-        return jnp.concatenate(done)[:, m:]
     index = jnp.arange(m)[:, None]
 
-    def eliminate(j: Array, rows: Array) -> Array:
-        row = rows[j] * lax.rsqrt(rows[j, j])
-        return jnp.where(index == j, row, rows - jnp.where(index > j, row[:m, None], 0) * row)
+    def eliminate(j: Array | int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Row operations that turn S into Σ' turn I into Σ⁻¹.
+        S, Z = pair
+        inverse = lax.rsqrt(line(line(S, j, 0), j, 1))
+        column, row = jnp.where(index > j, line(S, j, 1) * inverse, 0), line(Z, j, 0) * inverse
+        return S - column * column.T, jnp.where(index == j, row, Z - column * row)
 
-    return lax.fori_loop(0, m, eliminate, rows)[:, m:]
+    return _repeat(m, eliminate, (S, eye(m, S)))[1]
 
 
 def lower_inverse(L: Float[Array, "m m"]) -> Float[Array, "m m"]:
@@ -89,15 +87,26 @@ def lower_inverse(L: Float[Array, "m m"]) -> Float[Array, "m m"]:
     index = jnp.arange(m)[:, None]
 
     def substitute(j: Array | int, X: Array) -> Array:
-        row = X[j] / L[j, j]
-        return jnp.where(index == j, row, X - L[:, j, None] * row)
+        column = line(L, j, 1)
+        row = line(X, j, 0) / line(column, j, 0)
+        return jnp.where(index == j, row, X - column * row)
 
-    if m > UNROLLED:
-        return lax.fori_loop(0, m, substitute, eye(m, L))
-    X = eye(m, L)
-    for j in range(m):
-        X = substitute(j, X)
-    return X
+    return _repeat(m, substitute, eye(m, L))
+
+
+def line(M: Float[Array, "n k"], j: Array | int, axis: int) -> Array:
+    """Row or column j as a matrix, by a slice, which fuses where a gather does not."""
+    if isinstance(j, int):
+        return lax.slice_in_dim(M, j, j + 1, axis=axis)
+    return lax.dynamic_slice_in_dim(M, j, 1, axis, allow_negative_indices=False)
+
+
+def _repeat(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
+    if count > UNROLLED:
+        return lax.fori_loop(0, count, step, state)
+    for j in range(count):
+        state = step(j, state)
+    return state
 
 
 def snap(X: Array, where: Array) -> Array:

@@ -122,10 +122,8 @@ class LinearModel(Printable):
         noise = [self.Q, self.R]
         if self.N is not None and not getattr(self, "sampled", False):
             noise = [checks.joint(self.Q, self.N, self.R)]
-        valid = all_finite(self)
-        for P in noise if self.P0 is None else [*noise, self.P0]:
-            valid &= is_covariance(P)
-        return valid
+        finite = all_finite(self._with(Q=None, R=None, P0=None))
+        return finite & is_covariance(*noise, *([] if self.P0 is None else [self.P0]))
 
     def _title(self) -> str:
         if not hasattr(self.A, "shape") or self.A.ndim < 2 or not hasattr(self.C, "shape"):
