@@ -5,6 +5,8 @@ ordinary point, where a minimum is a bowl and anything else a saddle. In logarit
 the same endless plateau.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._linalg.factor import over_time
-from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric, whitener
+from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric
 
 Coordinates = Float[Array, " coordinate"]
 
@@ -20,8 +22,8 @@ Coordinates = Float[Array, " coordinate"]
 class Constraint(eqx.Module):
     """A map of one array. Where `takes` is True, `index` says which coordinate an entry takes."""
 
-    index: Int[Array, "..."]
-    takes: Bool[Array, "..."]
+    index: Int[Array | np.ndarray, "..."]
+    takes: Bool[Array | np.ndarray, "..."]
 
     def __call__(self, theta: Coordinates, start: Array) -> Array:
         raise NotImplementedError
@@ -67,16 +69,18 @@ class Congruence(Constraint):
 class Correlation(Constraint):
     """`N = Fq K Fr'`, for frozen `Q = Fq Fq'` and `R = Fr Fr'`.
 
-    `K = 2 Z (I + Z' Z)⁻¹` has no singular value above one, which keeps `[Q N; N' R]` valid.
+    `[Q N; N' R]` is valid if K has no singular value above one. Those of K are the sines of
+    angles: `Z / 27` has a 27th of each, and `sin 3a = 3 sin a - 4 sin³ a` is applied three times.
     """
 
     Fq: Float[Array, "noise noise"]
     Fr: Float[Array, "output output"]
 
     def __call__(self, theta: Coordinates, start: Array) -> Array:
-        Z = self._fill(theta, 0)
-        W = whitener(eye(Z.shape[1], Z) + mm(Z.T, Z))
-        return 2 * mm(self.Fq, Z, W.T, W, self.Fr.T)
+        K = self._fill(theta, 0) / 27
+        for _ in range(3):
+            K = 3 * K - 4 * mm(K, K.T, K)
+        return mm(self.Fq, K, self.Fr.T)
 
 
 class Factor(Constraint):
@@ -92,14 +96,14 @@ class Factor(Constraint):
         Z = self._fill(theta, 0)
         if self.order is None:
             return over_time(lambda F: symmetric(mm(F, F.T)), Z)
-        P = over_time(_complete, reorder(start, self.order), Z, self.takes)
+        P = over_time(_complete, reorder(start, self.order), Z, jnp.asarray(self.takes))
         return reorder(self._keep_frozen(P, reorder(start, self.order)), np.argsort(self.order))
 
 
-def reorder(P: Array | np.ndarray, order: tuple[int, ...] | np.ndarray) -> Array:
+def reorder(P: Any, order: tuple[int, ...] | np.ndarray) -> Any:
     """Permute rows and columns alike."""
     index = np.asarray(order)
-    return P if (np.diff(index) > 0).all() else P[..., index[:, None], index]  # type: ignore
+    return P if (np.diff(index) > 0).all() else P[..., index[:, None], index]
 
 
 def _complete(
@@ -140,7 +144,7 @@ def factor_coordinates(P: np.ndarray, grows: np.ndarray) -> np.ndarray:
     return Z
 
 
-def correlation_coordinates(Q: np.ndarray, N: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, ...]:
+def correlation_coordinates(Q: np.ndarray, N: np.ndarray, R: np.ndarray) -> tuple[Any, ...]:
     """The Z, Fq and Fr that `Correlation` turns into N."""
 
     def root_and_inverse(P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -153,7 +157,7 @@ def correlation_coordinates(Q: np.ndarray, N: np.ndarray, R: np.ndarray) -> tupl
 
     (Fq, left), (Fr, right) = root_and_inverse(Q), root_and_inverse(R)
     U, k, Vt = np.linalg.svd(left @ N @ right.T, full_matrices=False)
-    return U * np.tan(np.arcsin(np.minimum(k, 1)) / 2) @ Vt, Fq, Fr
+    return U * 27 * np.sin(np.arcsin(np.minimum(k, 1)) / 27) @ Vt, Fq, Fr
 
 
 def small_root(variances: np.ndarray) -> np.ndarray:

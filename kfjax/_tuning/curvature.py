@@ -20,6 +20,7 @@ class Curvature(NamedTuple):
     axes: np.ndarray | None
     floor: float  # eigenvalues below this cannot be told from zero
     noise: float  # the round-off seen in the loss
+    rough: bool  # is there so much of it that the rest means nothing?
     lowest: Point  # of all points probed
     walled: np.ndarray  # for each coordinate, is the way down invalid?
 
@@ -72,15 +73,18 @@ def survey(
         seen = [min(seen, key=lambda point: point.loss)]
         scales[block] = probes[-1].scale
         search.report()
-    noise = max(4 * float(np.median([probe.noise for probe in probes])), search.rounding)
+    errors = [probe.noise for probe in probes]
+    noise = max(4 * float(np.quantile(errors, 0.5, method="lower")), search.rounding)
+    rough = search.in_nats and noise > max(search.unit, 100 * search.rounding)
     noise = min(noise, search.bend)
-    findings = noise, seen[0], np.array([probe.walled for probe in probes])
+    findings = noise, rough, seen[0], np.array([probe.walled for probe in probes])
     if blocks:
         return Curvature(scales, np.ones(size), None, 0.0, *findings)
     H = np.nan_to_num(np.stack([probe.column for probe in probes]) * scales * scales[:, None])
     # The true Hessian is symmetric, so what is not measures the error.
     floor = max(float(np.linalg.norm(H - H.T, 2)) / 2, search.eps**0.7)
-    return Curvature(scales, *np.linalg.eigh((H + H.T) / 2), min(floor, 0.1), *findings)
+    eigenvalues, axes = np.linalg.eigh((H + H.T) / 2)
+    return Curvature(scales, eigenvalues, axes, min(floor, 0.1), *findings)
 
 
 def _probe(

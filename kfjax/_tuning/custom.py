@@ -45,7 +45,8 @@ def follow(search: Search, layout: Layout, objective: Objective, optimizer: Any)
             trusted = settled or curvature.axes is not None
             converged = trusted and is_minimum(search, curvature) and not way_out(search, curvature)
             if converged or last:
-                search.history[-1] = best.loss
+                if best is not current:
+                    search.move(best)
                 return converged
             search.point, window = current, 2 * window
 

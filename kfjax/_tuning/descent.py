@@ -71,7 +71,8 @@ def is_minimum(search: Search, curvature: Curvature) -> bool:
     """Is there no more to gain than the tolerance?"""
     # A loss that falls to zero never gets close in relative terms, but its coordinates settle.
     grain = np.sum((64 * search.eps * search.point.x / curvature.scales) ** 2)
-    return bool(curvature.gap(search.point) <= search.tolerance + (0 if search.in_nats else grain))
+    tolerance = search.tolerance + (0 if search.in_nats else grain)
+    return bool(curvature.gap(search.point) <= tolerance and not curvature.rough)
 
 
 def way_out(search: Search, curvature: Curvature) -> Point | None:
@@ -81,8 +82,8 @@ def way_out(search: Search, curvature: Curvature) -> Point | None:
     if curvature.axes is not None:
         for axis in curvature.axes.T[curvature.eigenvalues < -curvature.floor][:_MOST_AXES]:
             step = curvature.scales * axis * search.bend**0.5
-            point = _explore(search, -step if step @ search.point.gradient > 0 else step, margin)
-            lowest = min(lowest, point, key=lambda point: point.loss)
+            found = [_explore(search, sign * step, margin) for sign in (1, -1)]
+            lowest = min(lowest, *found, key=lambda point: point.loss)
     return lowest if lowest.loss < search.point.loss - margin else None
 
 

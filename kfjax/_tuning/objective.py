@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from kfjax._arrays import nan_unless, shape_error
 from kfjax._filters.kalman import log_likelihood
 from kfjax._filters.two_stage import two_stage_filter
+from kfjax._linalg.small import epsilon
 from kfjax._models.continuous import _discretize
 from kfjax._models.faults import Faults
 from kfjax._models.linear import LinearModel
@@ -73,6 +74,7 @@ class Likelihood(eqx.Module):
 
     records: Records
     method: str = eqx.field(static=True)
+    halts: bool = eqx.field(static=True, default=False)  # is A zero once a record has ended?
 
     in_nats: ClassVar[bool] = True
 
@@ -81,15 +83,33 @@ class Likelihood(eqx.Module):
         """About how many of a search's units this loss comes to."""
         return self.records.y.size
 
+    @property
+    def eps(self) -> float:
+        return epsilon(self.records.y)
+
     def __call__(self, model: LinearModel, faults: Faults | None) -> Float[Array, ""]:
         return -self.records.total(self.of_record, (model, faults))
 
     def of_record(self, system: tuple, y: Array, u: Array | None, intervals: Array | None) -> Array:
         model, faults = sampled(system[0], intervals), system[1]
+        if self.halts:
+            last = jnp.max(jnp.where(jnp.isnan(y).all(1), 0, jnp.arange(len(y))))
+            model = model._with(A=model.A * (jnp.arange(len(y)) <= last)[:, None, None])
         if faults is None:
             return log_likelihood(model, y, u, method=self.method)
         result = two_stage_filter(model, faults, y, u, method=self.method)
         return nan_unless(result.ok, result.log_likelihood)
+
+    def sturdier(self) -> "Likelihood | None":
+        """The same loss in a slower form that fails less, if there is one.
+
+        Covariances can lose their digits where square roots do not, and an unstable plant can
+        overflow in the padding after a short record. float32 uses square roots from the start.
+        """
+        y = self.records.y
+        method = "sqrt" if self.method == "auto" and y.dtype == jnp.float64 else self.method
+        differs = method != self.method or y.ndim == 3
+        return Likelihood(self.records, method, halts=y.ndim == 3) if differs else None
 
     def explain(self, model: LinearModel, faults: Faults | None) -> None:
         """Filter each record outside any trace, where a failure raises and names its cause."""
@@ -105,8 +125,9 @@ class Criterion(eqx.Module):
 
     in_nats: ClassVar[bool] = False
     units: ClassVar[int] = 1000
+    eps: ClassVar[float] = 0.0  # that of the model
 
-    def __call__(self, model: LinearModel, faults: None) -> Float[Array, ""]:
+    def __call__(self, model: LinearModel, faults: Faults | None) -> Float[Array, ""]:
         loss = jnp.asarray(self.loss(sampled(model, self.intervals)))
         if loss.size != 1:
             raise shape_error("loss(model)", loss.shape, "a scalar")

@@ -96,12 +96,9 @@ def read_records(
     if not _is_list_of_records(y, outputs):
         y = as_array("y", y)
         if y.ndim != 3:
-            return Records(*_placed(_checked(model, y, u, dt, times), dtype, None), None)
-    if isinstance(y, list | tuple):
-        parts, sharding = _stacked(model, y, u, dt, times), None
-    else:
-        parts, sharding = _checked_batch(model, y, u, dt, times), _sharding(y)
-    return Records(*_placed(parts, dtype, sharding), sharding)
+            return _placed(_checked(model, y, u, dt, times), dtype, None)
+        return _placed(_checked_batch(model, y, u, dt, times), dtype, _sharding(y))
+    return _placed(_stacked(model, y, u, dt, times), dtype, None)
 
 
 def _is_list_of_records(value: Any, width: int) -> bool:
@@ -199,9 +196,11 @@ def _sharding(y: Any) -> NamedSharding | None:
     return NamedSharding(mesh, PartitionSpec(*(given.spec[:1] or [None])))
 
 
-def _placed(parts: tuple, dtype: np.dtype, sharding: NamedSharding | None) -> Iterator[Any]:
-    for part, rank in zip(parts, _RANKS, strict=True):
+def _placed(parts: tuple, dtype: np.dtype, sharding: NamedSharding | None) -> Records:
+    def place(part: Any, rank: int) -> Any:
         if part is None or sharding is None or part.ndim <= rank:
-            yield None if part is None else to_device(part, dtype)
-        else:
-            yield jax.device_put(part.astype(dtype), sharding)
+            return None if part is None else to_device(part, dtype)
+        return jax.device_put(part.astype(dtype), sharding)
+
+    y, u, intervals = map(place, parts, _RANKS)
+    return Records(y, u, intervals, sharding)

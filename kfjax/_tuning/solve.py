@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ def solve(
     layout: Layout,
     options: Options,
     finish: Callable[[np.ndarray], tuple[PyTree, Any, Any]],
-    explain: Callable[[], None],
+    explain: Callable[[], object],
 ) -> Fit:
     """Minimise. `finish(x)` gives params, model and faults; `explain` raises for a bad start."""
     in_nats = objective.score.in_nats
@@ -58,7 +58,7 @@ def solve(
             if not np.isfinite(start.loss):
                 continue
             if search is None:
-                eps = float(np.finfo(layout.dtype).eps)
+                eps = max(float(np.finfo(layout.dtype).eps), objective.score.eps)
                 search = Search(
                     evaluate, start, eps=eps, in_nats=in_nats, max_steps=options.max_steps, bar=bar
                 )
@@ -94,12 +94,10 @@ def solve(
     )
 
 
-def _attempts(objective: Objective) -> list[Objective]:
-    """The objective, then in float64 its square-root form, in case the first loses its digits."""
-    score = objective.score
-    if not isinstance(score, Likelihood) or score.method != "auto" or score.records.y.itemsize < 8:
-        return [objective]
-    return [objective, dataclasses.replace(objective, score=Likelihood(score.records, "sqrt"))]
+def _attempts(objective: Objective) -> Iterator[Objective]:
+    yield objective
+    if isinstance(objective.score, Likelihood) and (score := objective.score.sturdier()):
+        yield dataclasses.replace(objective, score=score)
 
 
 def _valid_start(evaluate: Callable[[np.ndarray], Point], layout: Layout) -> Point:
@@ -117,4 +115,4 @@ def _why_not(search: Search) -> str:
     if search.blocked:
         return "It stopped at the edge of the valid models; the loss may have no minimum inside."
     hint = "" if search.eps < 1e-10 else " float64 may help."
-    return f"No step lowers the loss, though its gradient has not vanished.{hint}"
+    return f"No step lowers the loss: it may have no minimum, or be lost in round-off.{hint}"

@@ -65,7 +65,7 @@ class Fields(eqx.Module):
 def field_space(template: Template, masks: dict[str, Any]) -> tuple[Fields, Layout]:
     """The space of the fields with these masks."""
     model, layout = template.model, Layout(template.model.A.dtype)
-    start = {name: np.asarray(template.field(name)) for name in masks}
+    start: dict[str, Any] = {name: np.asarray(template.field(name)) for name in masks}
     masked = [name for name in _JOINT if masks.get(name) is not None]
     coupled = model.N is not None and not getattr(model, "sampled", False)
     joint = bool(masked) and coupled and not set(_JOINT) & set(model._varying())
@@ -83,8 +83,8 @@ def field_space(template: Template, masks: dict[str, Any]) -> tuple[Fields, Layo
         blocks = (masks[k] if k in masked else np.zeros(start[k].shape, bool) for k in _JOINT)
         P = checks.joint(*(start[name] for name in _JOINT))
         maps[_JOINT] = _factor(layout, P, checks.joint(*blocks))
-    on_device = jax.device_put((start, tuple(maps.values())))
-    return Fields(*on_device, tuple(maps), tuple(masks)), layout
+    space = Fields(start, tuple(maps.values()), tuple(maps), tuple(masks))
+    return jax.device_put(space), layout
 
 
 def _constrain(layout: Layout, name: str, X: np.ndarray, mask: Any) -> tuple[np.ndarray, Any]:
@@ -115,8 +115,8 @@ def _factor(layout: Layout, P: np.ndarray, mask: Any) -> Constraint:
     order = np.argsort(mask[..., range(n), range(n)].reshape(-1, n).any(0), kind="stable")
     takes = np.tril(constraints.reorder(mask, order))
     grows = np.diagonal(takes, axis1=-2, axis2=-1)
-    Z = constraints.factor_coordinates(np.asarray(constraints.reorder(P, order)), grows)
-    index: Any = layout.add(Z, takes)
+    Z = constraints.factor_coordinates(constraints.reorder(P, order), grows)
+    index = layout.add(Z, takes)
     layout.deviations.append(_rows(index, takes))
     return constraints.Factor(index, takes, None if mask.all() else tuple(order.tolist()))
 

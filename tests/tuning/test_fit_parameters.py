@@ -1,0 +1,84 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import kfjax as kf
+from kfjax.__main__ import FLOW
+
+pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
+
+PUBLISHED = np.array([1469.1, 15099])
+ERRORS = np.array([1280.4, 3145.5])  # statsmodels'
+
+
+def from_logs(p):
+    return kf.Model(A=1, C=1, Q=jnp.exp(p["q"]), R=jnp.exp(p["r"]), diffuse=True)
+
+
+@pytest.mark.parametrize(("q", "r"), [(0, 0), (30, 30), (0, -40), (-40, 0), (30, -20)])
+def test_logarithms_do_not_strand_on_a_plateau(q, r):
+    fit = kf.fit_parameters(from_logs, {"q": q, "r": r, "note": "kept"}, FLOW)
+    assert fit.params["note"] == "kept"
+    assert_allclose(np.exp([fit.params["q"], fit.params["r"]]), PUBLISHED, 1e-4)
+    errors = fit.standard_errors()
+    assert_allclose([errors["q"], errors["r"]], ERRORS / PUBLISHED, 1e-3)
+
+
+def test_a_second_fit_compiles_nothing(compilations):
+    kf.fit_parameters(from_logs, {"q": 0, "r": 0, "note": "kept"}, FLOW)
+    compilations.clear()
+    kf.fit_parameters(from_logs, {"q": 1.5, "r": np.float64(2), "note": "kept"}, FLOW / 2)
+    assert not compilations
+
+
+def test_an_optimiser_sees_the_users_own_pytree():
+    only_r = optax.partition({"q": optax.set_to_zero(), "r": optax.adam(0.1)}, {"q": "q", "r": "r"})
+    start = {"q": np.log(1469.17), "r": 9.0}
+    fit = kf.fit_parameters(from_logs, start, FLOW, optimizer=only_r)
+    assert fit.params["q"] == start["q"]
+    assert_allclose(fit.model.R, 15099, 2e-3)
+
+
+def from_variances(p):
+    return kf.Model(A=1, C=1, Q=p[0], R=p[1] + p[2], diffuse=True)
+
+
+@pytest.mark.parametrize("start", [(1, 1, 0), (1e-3, 1e7, 0)])
+def test_invalid_models_are_a_barrier_and_redundancy_shows(start):
+    fit = kf.fit_parameters(from_variances, start, FLOW)
+    assert_allclose([fit.model.Q.item(), fit.model.R.item()], PUBLISHED, 1e-4)
+    assert_allclose(fit.standard_errors(), [ERRORS[0], np.inf, np.inf], 1e-3)
+
+
+def test_a_network_too_large_for_a_hessian():
+    # With no state to speak of, the best network is least squares.
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(400, 130)) * np.geomspace(1, 10, 130)
+    y = features @ rng.normal(size=130) + rng.normal(size=400)
+    layers = [eqx.nn.Linear(130, 1, key=jax.random.key(0)), eqx.nn.Lambda(jnp.negative)]
+
+    def build(network):
+        return kf.Model(A=0, C=1, Q=0, R=1, P0=0, y_offset=jax.vmap(network)(features))
+
+    fit = kf.fit_parameters(build, eqx.nn.Sequential(layers), y)
+    best = np.linalg.lstsq(np.c_[features, np.ones(400)], y)[0]
+    assert_allclose(-fit.params[0].weight[0], best[:-1], atol=1e-5)
+    assert len(repr(fit).splitlines()) < 8
+
+
+@pytest.mark.parametrize(
+    ("build", "params", "message"),
+    [
+        (lambda p: p, 1.0, r"build\(params\) must be a Model"),
+        (from_logs, {"q": np.nan, "r": 0}, r"params\['q'\] must be finite"),
+        (from_logs, {}, "no numbers"),
+        (from_variances, (-1, 1, 0), "Q must be positive semi-definite"),
+    ],
+)
+def test_bad_arguments(build, params, message):
+    with pytest.raises(ValueError, match=message):
+        kf.fit_parameters(build, params, FLOW)
