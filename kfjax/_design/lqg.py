@@ -81,7 +81,7 @@ def lqg(
         costs.append(cast(checks.covariance(name, value, size, varying=False), dtype))
         checks.require_covariance(name, costs[-1])
     q, r = costs
-    X = (care if model._continuous else dare)(model.A, model.B, q, r)
+    X = (care if model._continuous else dare)(model.A, input_matrices(model)[0], q, r)
     design = _join(model, settle(model), X, q, r, bool(feedthrough) and not model._continuous)
     if is_concrete(model, costs, design) and not design.ok:
         raise _failure(model, design.filter, X, costs)

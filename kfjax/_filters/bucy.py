@@ -114,7 +114,8 @@ def _kalman_bucy(plant: ContinuousModel, dt: Array, y: Array, u: Array | None) -
     record = jnp.pad(dt[:-1], (0, 1)), observed[..., None], net
     moments = _integrate(start, matrices, record)
     ok = valid & all_finite(moments, net)
-    return BucyFiltered(*nan_unless(ok, moments), ok)
+    mean, cov, gain = nan_unless(ok, moments)
+    return BucyFiltered(mean, cov, gain, ok)
 
 
 @tuned

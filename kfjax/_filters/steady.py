@@ -106,6 +106,7 @@ def input_matrices(model: LinearModel) -> tuple[Float[Array, "n p"], Float[Array
 def settle(model: Model | ContinuousModel) -> SteadyState:
     """`steady_state`, unchecked."""
     A, C, R, (B, D) = model.A, model.C, model.R, input_matrices(model)
+    fields: tuple[Array, Array, Array | None, Array | None, Array]
     if isinstance(model, Model):
         P, update = steady_gain(model)
         K, L = update.K, predictor_gain(A, update)
@@ -124,4 +125,4 @@ def settle(model: Model | ContinuousModel) -> SteadyState:
         dt=None if model._continuous else 1.0,
     )
     ok = all_finite(fields)
-    return SteadyState(*nan_unless(ok, (*fields, observer)), ok=ok)
+    return SteadyState(*nan_unless(ok, fields), nan_unless(ok, observer), ok)

@@ -107,7 +107,7 @@ def _short_step(A: Array, W: Array | None, h: Array) -> _Step:
 
     def horner(sums: tuple[Array, Array | None], k: Array) -> tuple[tuple, None]:
         integral, noise = sums
-        if noise is not None:
+        if W is not None and noise is not None:
             noise = W + 2 * symmetric(mm(Ah, noise)) / k
         return (identity + mm(Ah, integral) / k, noise), None
 

@@ -3,7 +3,7 @@
 The reasons are found on the host, and only after a solver has failed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -82,7 +82,7 @@ def checked_matrices(**given: Numbers) -> list[Array]:
 
 def is_symmetric(M: Float[Array, "n n"]) -> Array | np.bool_:
     """Is M symmetric but for round-off? Concrete values are judged without compiling anything."""
-    matrix = np.asarray(M) if is_concrete(M) else M
+    matrix: Any = np.asarray(M) if is_concrete(M) else M
     return abs(matrix - matrix.T).sum() <= epsilon(M) ** 0.5 * abs(matrix).sum()
 
 
@@ -140,7 +140,7 @@ def why_no_lyapunov_solution(a: Float[Array, "n n"], most_states: int, *, discre
     else:
         gaps = abs(modes[:, None] + modes) / (abs(modes).max() or 1)
     if gaps.min() <= epsilon(a) ** 0.5:
-        i, j = np.unravel_index(gaps.argmin(), gaps.shape)
+        i, j = divmod(int(gaps.argmin()), len(modes))
         relation = "a product of one" if discrete else "a sum of zero"
         return (
             f"The Lyapunov equation has no unique solution: the eigenvalues {_number(modes[i])} "
@@ -160,8 +160,8 @@ def _unreached_modes(
     b = b / np.maximum(np.linalg.norm(b, axis=0), np.finfo(float).tiny)
     modes = np.linalg.eigvals(a)
     # A plant that is sampled fast is near the identity, which says nothing of its scale.
-    size = np.linalg.norm(a - modes.real.mean() * np.eye(len(a)), 2)
-    size = max(size, 10 * tolerance * np.linalg.norm(a, 2)) or 1
+    spread = np.linalg.norm(a - modes.real.mean() * np.eye(len(a)), 2)
+    size = np.maximum(spread, 10 * tolerance * np.linalg.norm(a, 2)) or 1
     pencils = (np.hstack([(a - mode * np.eye(len(a))) / size, b]) for mode in modes)
     return modes[[scipy.linalg.svdvals(pencil)[-1] <= tolerance for pencil in pencils]]
 

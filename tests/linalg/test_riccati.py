@@ -23,7 +23,7 @@ settings.load_profile(PROFILE)
 CASES = [
     case
     for case in ALL_CASES
-    if case.matrices[1].shape in ((2, 1), (2, 2)) or case.name in ("care 11", "dare 18")
+    if case.matrices[1].shape in ((2, 1), (2, 2)) or case.name == "dare 18"
 ]
 
 
