@@ -22,13 +22,20 @@ from kfjax._models.records import forcing, plus
 
 
 def mean_square_error(
-    design: Model, truth: Model, steps: int, u: Numbers = None
+    design: Model,
+    truth: Model,
+    steps: int,
+    u: Numbers = None,
+    *,
+    method: str = "auto",
+    fading: Numbers = 1.0,
 ) -> Float[Array, "time state state"]:
     """`E[(x - x̂)(x - x̂)']` at each step, when the Kalman filter of `design` gets `truth`'s data.
 
     The result is exact, bias included, and differentiable in both models. They share their
     states and outputs, and may differ in every field. A truth without `P0` starts exactly at its
-    `x0`. If the models agree, the result is the filter's own `cov`.
+    `x0`. If the models agree, the result is the filter's own `cov`. `method` and `fading` are
+    the filter's.
 
     With Δ for truth less design, and the design's A, C and predictor gain L, the state and the
     prediction error `e = x - x̂⁻` form one linear system, whose moments are stepped:
@@ -44,7 +51,8 @@ def mean_square_error(
     # Gains do not depend on the data, so a filter at rest gives them.
     at_rest = dict.fromkeys(("B", "D", "x_offset", "y_offset"))
     resting = design._with(**at_rest, x0=jnp.zeros_like(design.x0))
-    K = kalman.filter(resting, jnp.zeros((steps, design._sizes()[1]), design.A.dtype)).gain
+    y = jnp.zeros((steps, design._sizes()[1]), design.A.dtype)
+    K = kalman.filter(resting, y, method=method, fading=fading).gain
     errors = _errors(design, truth, u, K)
     if is_concrete(errors) and jnp.isnan(errors[0, 0, 0]):
         design.replace(), truth.replace()

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 from scipy.special import gammaincinv
 
 from kfjax._analysis.pairing import checked_pair, inputs_of, require_states
-from kfjax._analysis.runs import mean_over_runs, white_noise
+from kfjax._analysis.runs import mean_over_runs, seed_of, white_noise
 from kfjax._arrays import Numbers, cast, is_concrete
 from kfjax._display import Printable, count, table
 from kfjax._filters import kalman
@@ -121,15 +121,14 @@ def monte_carlo(
         numbers = _CPU_CHUNK if devices[0].platform == "cpu" else _ACCELERATOR_CHUNK
         chunk = 1 << max(3, (numbers // (steps * (n + m))).bit_length() - 1)
     chunk = min(checks.whole_number("chunk", chunk), -(-runs // len(devices)))
-    truth = truth.replace()
+    truth, seed = truth.replace(), seed_of(key)
 
     # A caller's function is traced anew, since what it closes over may have changed.
     estimator = Partial(kalman.filter if filter is None else lambda *record: filter(*record))
     claim = estimator(design, jnp.zeros((steps, m), dtype), inputs_of(design, u))
     cov = _claimed_cov(claim, truth)
-    reach = np.asarray(noise_reach(truth.A, truth._noise()[0]))
+    reach = np.asarray(_reach(truth))
     whitener, rank = _whiten(cov, reach)
-    seed = jax.random.bits(key, (2,), jnp.uint32)
     with Progress("Simulating", progress) as bar:
         trial = _Trial(truth, design, u, estimator, whitener, seed)
         means = mean_over_runs(_sums, trial, runs, chunk, devices, bar)
@@ -185,6 +184,11 @@ def _sums(trial: _Trial, runs: UInt32[Array, " run"], counted: Bool[Array, " run
 
 def _with_faults(result: Any) -> Float[Array, "time state"]:
     return jnp.hstack([result.mean, result.fault_mean])
+
+
+@jax.jit
+def _reach(truth: Model) -> Float[Array, " state"]:
+    return noise_reach(truth.A, truth._noise()[0])
 
 
 def _claimed_cov(claim: Any, truth: Model) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend.random import threefry2x32_p
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, Float32, PyTree, UInt32
+from jaxtyping import Array, Bool, Float32, PRNGKeyArray, PyTree, UInt32
 
 from kfjax._progress import Progress
 
@@ -21,6 +21,14 @@ _CHUNKS_A_CALL = 32
 
 # `(arguments, the runs' numbers, which of them to count) -> sums over those runs`
 Summand = Callable[[PyTree, UInt32[Array, " run"], Bool[Array, " run"]], PyTree]
+
+
+def seed_of(key: PRNGKeyArray) -> UInt32[Array, "2"]:
+    """A seed for `white_noise`, from a key of any kind."""
+    try:
+        return jax.random.bits(key, (2,), jnp.uint32)
+    except (TypeError, ValueError):
+        raise ValueError(f"key must be one key, such as jax.random.key(0), not {key!r}.") from None
 
 
 def white_noise(
