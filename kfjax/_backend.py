@@ -243,13 +243,13 @@ def _as_one_kernel(function: Flat) -> Flat:
     """
 
     def marked(*args: Array) -> tuple[Array, Sequence[Array]]:
-        # The attribute lands on the operation that made the mark. The mark reads every argument,
-        # as XLA aborts on a kernel with one that it finds unused.
+        # The attribute lands on the operation that made the mark. XLA aborts on a kernel with an
+        # unused argument: so the mark reads them all, and a barrier hides which are constants.
         firsts = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in args if x.size]
-        return functools.reduce(lax.bitwise_or, [x != 0 for x in firsts]), function(*args)
+        return functools.reduce(lax.bitwise_xor, [x != 0 for x in firsts]), function(*args)
 
     def call(*args: Array) -> Sequence[Array]:
-        mark, outputs = jax.jit(marked)(*args)
+        mark, outputs = jax.jit(marked)(*lax.optimization_barrier(args))
         set_xla_metadata(mark, xla_cpu_small_call="true", inlineable="false")
         return outputs
 
