@@ -6,11 +6,20 @@ from pathlib import Path
 
 import jax
 
+from experiments import two_stage_speed
+from experiments.benchmark import scaling
 from experiments.benchmark.cases import CASES, Case
 from experiments.benchmark.timing import Timing, race
 from kfjax._display import table
 
 _HEADER = ["work", "library", "ns a step", "kfjax's lead", "target", "first call, s", ""]
+
+_STUDIES = {
+    "states": scaling.by_states,
+    "outputs": scaling.by_outputs,
+    "steps": scaling.by_steps,
+    "two-stage": lambda rounds: two_stage_speed.report(two_stage_speed.measure(repeats=rounds)),
+}
 
 
 def rows_of(case: Case, timings: list[Timing]) -> list[list]:
@@ -47,14 +56,14 @@ def chart(results: list[tuple[Case, list[Timing]]], path: Path) -> None:
 
 
 def main() -> None:
-    names = [case.name for case in CASES]
+    names = [case.name for case in CASES] + list(_STUDIES)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(names)}; by default all")
-    parser.add_argument("--rounds", type=int, default=5, help="turns that each library takes")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(names)}; by default all")
+    parser.add_argument("--rounds", type=int, default=3, help="turns that each library takes")
     options = parser.parse_args()
-    if unknown := set(options.cases) - set(names):
-        parser.error(f"there is no case {unknown.pop()!r}")
-    chosen = options.cases or names
+    if unknown := set(options.parts) - set(names):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    chosen = options.parts or names
 
     jax.config.update("jax_enable_x64", True)
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0]}\n")
@@ -62,6 +71,9 @@ def main() -> None:
     if results:
         print(table([row for result in results for row in rows_of(*result)], _HEADER))
         chart(results, Path("figures/benchmark.png"))
+    for name, study in _STUDIES.items():
+        if name in chosen:
+            print(f"\n{study(options.rounds)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -31,8 +31,7 @@ def _compiled(function: Callable[[dict, jax.Array], Any], problem: Problem, job:
         if job != "gradient":
             mean, cov, likelihood = function(fields, y)
             return (mean, likelihood) if job == "means" else (mean, cov, likelihood)
-        value, gradient = jax.value_and_grad(function)(fields, y)
-        return value, gradient
+        return jax.value_and_grad(function)(fields, y)
 
     axes = {name: 0 if value.ndim == 3 else None for name, value in problem.fields().items()}
     run = jax.jit(jax.vmap(one, (axes, 0)) if problem.y.ndim == 3 else one)
@@ -73,7 +72,7 @@ def kalman_py(problem: Problem, job: str) -> Run:
         result = kalman_filter(f["A"], f["C"], f["Q"], f["R"], f["x0"], f["P0"], y)
         return result.means, result.covs, result.log_likelihood
 
-    return _compiled(run, problem._replace(P0=np.eye(len(problem.A))), job)
+    return _compiled(run, problem.one_step_earlier(), job)
 
 
 def cuthbert(problem: Problem, job: str) -> Run:
@@ -92,7 +91,7 @@ def cuthbert(problem: Problem, job: str) -> Run:
         L = states.chol_cov[1:]
         return states.mean[1:], L @ L.mT, states.log_normalizing_constant[-1]
 
-    return _compiled(run, problem._replace(P0=np.eye(len(problem.A))), job)
+    return _compiled(run, problem.one_step_earlier(), job)
 
 
 def statsmodels(problem: Problem, job: str) -> Run:
@@ -144,7 +143,7 @@ def filterpy(problem: Problem, job: str) -> Run:
 
 
 def c_loop(problem: Problem, job: str) -> Run:
-    """`loop.c`, compiled for these sizes and this processor, writing into arrays made before."""
+    """`loop.c`, compiled for these sizes and this processor."""
     (steps, m), n = problem.y.shape, len(problem.A)
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(__file__).with_name("loop.c"), f"{folder}/loop.so"
@@ -152,9 +151,9 @@ def c_loop(problem: Problem, job: str) -> Run:
         subprocess.run(["cc", *flags, f"-DN={n}", f"-DM={m}", source, "-o", target, "-lm"], check=True)
         loop = ctypes.CDLL(target).filter
     loop.restype = ctypes.c_double
-    arrays = [*map(np.ascontiguousarray, problem), np.ones((steps, n)), np.ones((steps, n, n))]
 
     def run() -> Any:
+        arrays = [*map(np.ascontiguousarray, problem), np.empty((steps, n)), np.empty((steps, n, n))]
         return *arrays[-2:], loop(steps, *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
 
     return run

@@ -20,6 +20,11 @@ class Problem(NamedTuple):
     def fields(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if name != "y"}
 
+    def one_step_earlier(self) -> "Problem":
+        """The same problem for a library that predicts before its first update."""
+        back = np.linalg.inv(self.A)
+        return self._replace(x0=back @ self.x0, P0=back @ (self.P0 - self.Q) @ back.T)
+
     def with_gaps(self, share: float) -> "Problem":
         """Lose this share of the measurements at random, channel by channel."""
         lost = np.random.default_rng(1).random(self.y.shape) < share
@@ -27,10 +32,7 @@ class Problem(NamedTuple):
 
 
 def make(n: int, m: int, steps: int, records: int | None = None, own_Q: bool = False) -> Problem:
-    """A dense, stable random model and data drawn from it.
-
-    P0 is `A A' + Q`, so a library that predicts before its first update starts from the identity.
-    """
+    """A dense, stable random model and data drawn from it."""
     rng = np.random.default_rng(0)
     A = 0.95 * np.linalg.qr(rng.normal(size=(n, n)))[0]
     C, F, G = rng.normal(size=(m, n)), rng.normal(size=(n, 2 * n)), rng.normal(size=(m, 2 * m))
