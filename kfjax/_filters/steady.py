@@ -125,4 +125,5 @@ def settle(model: Model | ContinuousModel) -> SteadyState:
         dt=None if model._continuous else 1.0,
     )
     ok = all_finite(fields)
-    return SteadyState(*nan_unless(ok, fields), nan_unless(ok, observer), ok)
+    fields, observer = nan_unless(ok, (fields, observer))
+    return SteadyState(*fields, observer, ok)
