@@ -240,6 +240,6 @@ def telling_frequencies(system: Any, ax: "Axes | None") -> np.ndarray:
     omega = np.geomspace(low, top if dt else high, 500)
     # A resonance can be far narrower than that grid.
     sharp = [
-        np.geomspace(wide[i], wide[i + 1], 100) for i in np.argsort(-turn)[:8] if turn[i] > 0.2
+        np.geomspace(wide[i], wide[i + 1], 400) for i in np.argsort(-turn)[:8] if turn[i] > 0.2
     ]
     return np.unique(np.concatenate([omega, *sharp]))

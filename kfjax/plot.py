@@ -275,7 +275,7 @@ def bode(
         (line,) = ax.semilogx(omega, gain, label=", ".join(filter(None, (label, path))))
         if phase_ax is not None:
             phase_ax.semilogx(omega, phase, color=line.get_color())
-    xlabel = "frequency (rad/s)"
+    xlabel = f"frequency (rad/{'sample' if draw.sample_time(system) == 1 else 's'})"
     if phase_ax is not None:
         draw.finish(phase_ax, xlabel, "phase (degrees)")
     stacked = phase_ax in ax.get_shared_x_axes().get_siblings(ax)

@@ -69,7 +69,8 @@ class Diagnosis(Printable):
             return "Nothing was tested: the record has no innovations."
         if self.ok:
             return "The filter looks consistent: its innovations are white, and of the right size."
-        return explain(*jax.device_get((self.filtered, self)), float(self.false_alarm))
+        tests = jax.device_get(self)
+        return explain(tests.filtered, tests, float(self.false_alarm))
 
     def _title(self) -> str:
         if not is_readable(self.ok) or self.ok.dtype != bool:

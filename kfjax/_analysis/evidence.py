@@ -44,22 +44,28 @@ class Evidence(NamedTuple):
     passed: Bool[Array, ""]
 
 
-def chi_square_quantile(tail: Array, dof: Array, upper: Array | bool) -> Array:
+def chi_square_quantile(tail: Array, dof: Array, *, upper: bool) -> Array:
     """The value that a chi-square variable exceeds with probability `tail`, or else stays below."""
-    # Wilson and Hilferty (1931): the cube root of χ² / dof is nearly normal.
-    spread = 2 / (9 * dof)
-    z = jnp.where(upper, -1, 1) * special.ndtri(tail)
-    approximate = dof * (1 - spread + z * jnp.sqrt(spread)) ** 3
-    shape = jnp.minimum(dof, _MANY) / 2
+    sign, probability = (-1, special.gammaincc) if upper else (1, special.gammainc)
 
-    def bisect(log_x: Array, step: Array) -> tuple[Array, None]:
-        half = jnp.exp(log_x) / 2
-        above, below = special.gammaincc(shape, half), special.gammainc(shape, half)
-        return log_x + jnp.where(jnp.where(upper, above > tail, below < tail), step, -step), None
+    def approximate(dof: Array) -> Array:
+        # Wilson and Hilferty (1931): the cube root of χ² / dof is nearly normal.
+        spread = 2 / (9 * dof)
+        return dof * (1 - spread + sign * special.ndtri(tail) * jnp.sqrt(spread)) ** 3
 
-    steps = 32 * 0.5 ** jnp.arange(32, dtype=approximate.dtype)
-    log_x, _ = lax.scan(bisect, jnp.full_like(approximate, -55), steps)
-    return jnp.where(dof > _MANY, approximate, jnp.exp(log_x))
+    # Newton's method on log(χ² / 2), in which the logarithm of either tail is concave.
+    shape = jnp.where(dof > _MANY, 2, dof) / 2
+
+    def refine(t: Array, _: None) -> tuple[Array, None]:
+        log_tail = jnp.log(probability(shape, jnp.exp(t)))
+        log_density = shape * t - jnp.exp(t) - special.gammaln(shape)
+        return t - sign * (log_tail - jnp.log(tail)) * jnp.exp(log_tail - log_density), None
+
+    least = (jnp.log(1 - tail if upper else tail) + special.gammaln(shape + 1)) / shape
+    start = jnp.log(jnp.maximum(approximate(2 * shape) / 2, jnp.exp(least)))
+    return jnp.where(
+        dof > _MANY, approximate(dof), 2 * jnp.exp(lax.scan(refine, start, length=3)[0])
+    )
 
 
 @functools.partial(jax.jit, static_argnames="lags")
@@ -85,7 +91,7 @@ def examine(
     # The bands of all mean squares, and the limits for whiteness, come from one search.
     dof = jnp.concatenate([total[None], each, waves, jnp.maximum(used, 1)]).astype(dtype)
     tails = jnp.where(jnp.arange(len(dof)) <= 2 * m, level / 2, level)
-    bounds = chi_square_quantile(tails, dof, jnp.array([[False], [True]]))
+    bounds = jnp.stack([chi_square_quantile(tails, dof, upper=upper) for upper in (False, True)])
     nis_band, variance_band, drift_band, _ = jnp.split(bounds / dof, [1, m + 1, 2 * m + 1], axis=1)
     bias_limit = -special.ndtri(level / 2) / jnp.sqrt(each)
     largest_limit = -special.ndtri(-jnp.expm1(log_pass / total) / 2)

@@ -8,10 +8,14 @@ from kfjax._analysis import repairs
 from kfjax._analysis.evidence import examine
 from kfjax._analysis.repairs import TIE, Repair, Replay
 from kfjax._display import count
+from kfjax._filters.results import Filtered
 
 # Fewer innovations than this cannot tell one cause from another.
 _FEWEST = 20
 _ROUNDS = 3
+
+# The median of a standard normal variable's absolute value.
+_NORMAL_MEDIAN = 0.6745
 
 # A repaired model that still fails at this level is not the right one.
 _STRICT = 0.002
@@ -29,7 +33,7 @@ _NAMES |= dict.fromkeys(("x_offset", "y_offset"), "an offset")
 
 def explain(filtered: Any, tests: Any, false_alarm: float) -> str:
     """The likely cause of the failed `tests`, found by trying repairs on the filter's model."""
-    if getattr(filtered, "model", None) is None:
+    if not isinstance(filtered, Filtered) or filtered.model is None:
         return _symptoms(tests)
     known = np.isfinite(np.asarray(filtered.pred_cov)).all((1, 2))
     first = int(np.flatnonzero(~known).max(initial=-1)) + 1
@@ -81,10 +85,9 @@ def _is_white(tests: Any) -> bool:
 def _spikes(residual: np.ndarray, limit: float) -> np.ndarray:
     """The steps that begin a run of innovations far outside the spread of the others."""
     size = np.nan_to_num(abs(residual))
-    spread = [np.median(abs(column[~np.isnan(column)]).tolist() or 1) for column in residual.T]
-    spread = np.array(spread) / 0.6745
+    medians = [np.median(abs(column[~np.isnan(column)]).tolist() or 1) for column in residual.T]
     # Where most innovations are zero, as from a coarse sensor, the median says nothing.
-    spread = np.maximum(spread, 0.05)
+    spread = np.maximum(np.array(medians) / _NORMAL_MEDIAN, 0.05)
     far = (size > limit * np.minimum(1.2 * spread, np.maximum(spread, 1))).any(1)
     return far & ~np.append(False, far[:-1])
 

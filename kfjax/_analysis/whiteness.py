@@ -85,10 +85,13 @@ def slow_power(
     """
     values = _closed_up(series)
     angle = jnp.pi * (jnp.arange(len(values), dtype=values.dtype)[:, None] + 0.5) / samples
+    first = jnp.cos(angle)
 
-    def power(wave: Array) -> Float[Array, " output"]:
-        return jnp.where(wave <= waves, 2 * (values * jnp.cos(wave * angle)).sum(0) ** 2, 0)
+    def power(pair: tuple[Array, Array], wave: Array) -> tuple[Any, Float[Array, " output"]]:
+        # cos((j + 1) θ) = 2 cos θ cos(j θ) - cos((j - 1) θ)
+        earlier, term = pair
+        return (term, 2 * first * term - earlier), jnp.where(wave < waves, 2 * term.sum(0) ** 2, 0)
 
-    slow = lax.map(power, jnp.arange(1, MOST_WAVES + 1, dtype=values.dtype)).sum(0) / waves
+    slow = lax.scan(power, (values, values * first), jnp.arange(MOST_WAVES))[1].sum(0) / waves
     total = (values**2).sum(0)
     return slow / jnp.where(total > 0, total, 1) * (samples - 1) / samples

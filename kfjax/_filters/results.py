@@ -60,10 +60,10 @@ class Series(Printable):
         if isinstance(index, pandas.Series | pandas.DataFrame):
             outputs = list(index.columns) if index.ndim == 2 else [index.name]
             index = index.index
-        if index is not None:
+        if index is not None and not isinstance(index, pandas.Index):
             index = pandas.Index(np.asarray(index) if isinstance(index, jax.Array) else index)
-            if len(index) != len(mean):
-                raise shape_error("index", index.shape, f"({len(mean)},), a label for each step,")
+        if index is not None and len(index) != len(mean):
+            raise shape_error("index", index.shape, f"({len(mean)},), a label for each step,")
         columns = list(self._columns(labels(names, mean.shape[1], "x"), outputs))
         if len(dict(columns)) < len(columns):
             raise ValueError(f"names must give distinct columns, not {[c[0] for c in columns]}.")
@@ -83,7 +83,7 @@ class Series(Printable):
                 yield f"{name}_std", std[:, i]
 
     def _title(self) -> str:
-        shape = getattr(self.mean, "shape", ())
+        shape: tuple[int, ...] = getattr(self.mean, "shape", ())
         if len(shape) < 2:
             return type(self).__name__
         *batch, steps, states = shape

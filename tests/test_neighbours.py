@@ -1,0 +1,200 @@
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import control
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import optax
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from numpyro.infer import MCMC, NUTS
+from scipy import signal, stats
+
+import kfjax as kf
+
+T = 60
+WALK = kf.Model(A=1, C=[[1], [1]], Q=0.5, R=[1, 4], P0=10)
+
+
+@pytest.fixture
+def readings():
+    y = np.random.default_rng(0).integers(-5, 5, (T, 2)).astype(float)
+    y[3, 0] = y[7] = np.nan
+    return y
+
+
+# pandas
+
+
+@pytest.mark.parametrize(
+    "dtypes",
+    [("float64", "float64"), ("Float64", "Float64"), ("Int64", "Float32"), ("Int8", "object")],
+)
+def test_pandas_columns_of_any_numeric_kind(readings, dtypes):
+    frame = pd.DataFrame(readings, pd.period_range("2020", periods=T, freq="M"), ["a", "b"])
+    frame = frame.astype(dict(zip("ab", dtypes, strict=True)))
+    assert_array_equal(kf.filter(WALK, frame).mean, kf.filter(WALK, readings).mean)
+
+
+def test_a_column_of_dates_is_not_a_measurement():
+    frame = pd.DataFrame({"when": pd.date_range("2020", periods=T), "level": 1.0})
+    with pytest.raises(ValueError, match="y must be.*dates"):
+        kf.filter(WALK, frame)
+
+
+def test_a_time_index_gives_the_steps_in_seconds():
+    # The clocks go forward between the first two stamps.
+    stamps = ["2024-03-31 01:59:58", "2024-03-31 03:00:00", "2024-03-31 03:00:00.5"]
+    index = pd.DatetimeIndex(pd.to_datetime(stamps, format="ISO8601")).tz_localize("Europe/Oslo")
+    plant = kf.ContinuousModel(A=-1, C=1, Q=1, R=1, P0=1, sampled=True)
+    for times in (index, index.to_series(), index - index[0], index.as_unit("ms")):
+        assert_allclose(plant.discretize(times=times).A[:, 0, 0], np.exp([-2, -0.5, -0.5]))
+
+
+def test_a_frame_comes_out_labelled_like_the_one_that_went_in(readings):
+    index = pd.date_range("2020", periods=T, tz="UTC", name="day")
+    frame = pd.DataFrame(readings, index, ["gauge", "radar"]).astype("Float64")
+    result = kf.filter(WALK, frame)
+    out = result.to_frame(frame, names="level")
+    pd.testing.assert_index_equal(out.index, index)
+    columns = ["level", "gauge_innovation", "radar_innovation"]
+    assert list(out) == [name + end for name in columns for end in ("", "_std")]
+    assert_array_equal(out[columns], np.hstack([result.mean, result.innovation]))
+    assert_allclose(out["level_std"] ** 2, result.cov[:, 0, 0])
+    assert_allclose(out["radar_innovation_std"] ** 2, result.pred_cov[:, 0, 0] + 4)
+    out.iloc[0] = 0  # the frame is the user's to change
+    assert result.cov[0, 0, 0] > 0 and out.iloc[0, 1] == 0
+
+
+# Equinox. The files in stored/ were written by release 0.1.0, and must never be written again.
+
+
+def square(k):
+    return [[k, 0.25], [0.25, k + 0.5]]
+
+
+MODEL = {name: square(k) for k, name in enumerate("ABCDGQR", 2)} | {"N": square(1)}
+MODEL |= {"x_offset": [9, 10], "y_offset": [11, 12], "x0": [13, 14], "P0": square(15)}
+FAULTS = {name: square(k) for k, name in enumerate(["A", "Q", "P0", "to_state", "to_output"], 3)}
+FAULTS |= {"f0": [8, 9], "cross_Q": square(1), "cross_P0": square(2)}
+STORED = {
+    "Model": MODEL,
+    "ContinuousModel": MODEL,
+    "Faults": FAULTS,
+    "StateSpace": {name: square(k) for k, name in enumerate("ABCD", 1)},
+}
+
+
+@pytest.mark.parametrize("kind", STORED)
+def test_stored_files_keep_opening(kind):
+    fields = STORED[kind]
+    original = getattr(kf, kind)(**fields)
+    assert [path[0].name for path, _ in jax.tree.leaves_with_path(original)] == list(fields)
+    file = Path(__file__).with_name("stored") / f"{kind}.eqx"
+    loaded = eqx.tree_deserialise_leaves(file, jax.tree.map(jnp.zeros_like, original))
+    for name, value in fields.items():
+        assert_array_equal(getattr(loaded, name), value)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda k: kf.Model(A=k / 9, C=1, Q=k, R=np.full((3, 1, 1), k), P0="stationary"),
+        lambda k: kf.ContinuousModel(A=-k, C=1, Q=k, R=k, diffuse=True, sampled=True),
+        lambda k: kf.Faults(A=1, Q=k, P0=k, to_output=[1, k]),
+        lambda k: kf.StateSpace(k, 1, k, 0, dt=0.1),
+    ],
+)
+def test_saving_and_loading_with_fields_left_out(build):
+    file = io.BytesIO()
+    eqx.tree_serialise_leaves(file, build(3))
+    file.seek(0)
+    assert eqx.tree_equal(eqx.tree_deserialise_leaves(file, build(1)), build(3))
+
+
+def test_a_network_learns_the_sensor_noise_through_the_filter():
+    rng = np.random.default_rng(0)
+    glare = rng.uniform(-1, 1, (400, 1))
+    deviation = np.exp(1.5 * glare)
+    y = 0.1 * rng.normal(size=(400, 1)).cumsum(0) + deviation * rng.normal(size=(400, 1))
+
+    def model(network):
+        return kf.Model(A=1, C=1, Q=0.01, R=jnp.exp(jax.vmap(network)(glare))[..., None], P0=1)
+
+    network = eqx.nn.Linear(1, 1, key=jax.random.key(0))
+    optimizer = optax.adam(0.1)
+
+    @eqx.filter_jit
+    def step(network, state):
+        gradient = eqx.filter_grad(lambda net: -kf.log_likelihood(model(net), y))(network)
+        updates, state = optimizer.update(gradient, state)
+        return eqx.apply_updates(network, updates), state
+
+    state = optimizer.init(network)
+    for _ in range(200):
+        network, state = step(network, state)
+    # log R = 3 glare. The standard errors are near 0.13 and 0.07.
+    assert abs(network.weight[0, 0] - 3) < 0.4 and abs(network.bias[0]) < 0.25
+
+
+def test_numpyro_samples_the_exact_posterior():
+    y = 2 + np.random.default_rng(1).normal(size=T)
+
+    def program():
+        offset = numpyro.sample("offset", dist.Normal(0, 3))
+        model = kf.Model(A=0.6, C=1, Q=0.64, R=0.5, y_offset=offset, P0=1)
+        numpyro.factor("y", kf.log_likelihood(model, y))
+
+    sampler = MCMC(NUTS(program), num_warmup=150, num_samples=1000, progress_bar=False)
+    sampler.run(jax.random.key(0))
+    # The offset enters linearly, so its posterior is normal.
+    cov = 0.6 ** abs(np.subtract.outer(np.arange(T), np.arange(T))) + 0.5 * np.eye(T)
+    weights = np.linalg.solve(cov, np.ones(T))
+    precision = weights.sum() + 1 / 9
+    exact = stats.norm(weights @ y / precision, precision**-0.5)
+    assert stats.kstest(np.asarray(sampler.get_samples()["offset"])[::4], exact.cdf).pvalue > 0.01
+
+
+# python-control and scipy.signal
+
+A, B, C = np.array([[0.9, 0.2], [0, 0.7]]), np.array([[0.0], [1]]), np.array([[1.0, 0]])
+
+
+@pytest.mark.parametrize("system", [control.ss(A, B, C, 0, 0.1), signal.dlti(A, B, C, 0, dt=0.1)])
+def test_there_and_back(system):
+    steady = kf.steady_state(kf.Model.from_system(system, Q=0.1, R=2))
+    gain, pred_cov, _ = control.dlqe(A, np.eye(2), C, 0.1 * np.eye(2), 2)
+    assert_allclose(steady.predictor_gain, gain, rtol=1e-9)
+    assert_allclose(steady.pred_cov, pred_cov, rtol=1e-9)
+    inputs = np.random.default_rng(0).normal(size=(T, 2))
+    ours = steady.observer.simulate(inputs)
+    theirs = control.forced_response(steady.observer.to_control(), inputs=inputs.T).outputs.T
+    assert_allclose(ours, theirs, atol=1e-12)
+    assert_allclose(ours, signal.dlsim(steady.observer.to_scipy(), inputs)[1], atol=1e-12)
+
+
+def test_importing_kfjax_changes_nothing_and_needs_no_optional_package():
+    program = """
+import os, sys
+import jax
+settings, variables = dict(jax.config.values), dict(os.environ)
+import kfjax, kfjax.plot
+from kfjax import Diagnosis, Fit, Model, Rational, Study
+assert {k: v for k, v in jax.config.values.items() if k in settings} == settings
+assert dict(os.environ) == variables
+optional = {"control", "IPython", "matplotlib", "numpyro", "pandas", "statsmodels", "tqdm"}
+assert not optional & set(sys.modules), optional & set(sys.modules)
+# This is refused once JAX has started its devices.
+jax.config.update("jax_num_cpu_devices", 3)
+assert jax.device_count("cpu") == 3
+"""
+    root = Path(__file__).parents[1]
+    done = subprocess.run([sys.executable, "-c", program], cwd=root, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
