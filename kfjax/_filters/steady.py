@@ -125,5 +125,5 @@ def settle(model: Model | ContinuousModel) -> SteadyState:
         dt=None if model._continuous else 1.0,
     )
     ok = all_finite(fields)
-    fields, observer = nan_unless(ok, (fields, observer))
-    return SteadyState(*fields, observer, ok)
+    gain, cov, predictor, pred_cov, S = nan_unless(ok, fields)
+    return SteadyState(gain, cov, predictor, pred_cov, S, nan_unless(ok, observer), ok)
