@@ -186,13 +186,15 @@ def _checked_batch(model: LinearModel, y: Any, u: Numbers, dt: Numbers, times: N
 
 
 def _sharding(y: Any) -> NamedSharding | None:
-    """How to split records over the devices that y lies on, if those are several."""
+    """How to split records over the devices that y lies on, if it has been given any."""
     given = getattr(y, "sharding", None)
-    if given is None or given.num_devices == 1:
+    if given is None or (given.num_devices == 1 and not isinstance(given, NamedSharding)):
         return None
     if not isinstance(given, NamedSharding) or any(given.spec[1:]):
         raise ValueError("y must be sharded along its first axis alone, with a NamedSharding.")
-    mesh = Mesh(given.mesh.devices, given.mesh.axis_names)
+    mesh = given.mesh
+    if jax.sharding.get_abstract_mesh().empty:  # explicit axes work only under jax.set_mesh
+        mesh = Mesh(mesh.devices, mesh.axis_names)
     return NamedSharding(mesh, PartitionSpec(*(given.spec[:1] or [None])))
 
 

@@ -4,10 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
+from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import kfjax as kf
+from tests.oracle import oracle
 from tests.tuning.sharded_fit import problem, summary
 
 
@@ -29,7 +32,12 @@ def run(*argument_lists):
 
 @pytest.fixture(scope="module")
 def on_one_device():
-    return summary(kf.fit(*problem()))
+    model, y, u = problem()
+    mesh = jax.make_mesh((1,), ("records",), devices=jax.devices()[:1])
+    fit = kf.fit(model, jax.device_put(y, NamedSharding(mesh, PartitionSpec("records"))), u)
+    total = sum(oracle(fit.model, *record).log_likelihood for record in zip(y, u, strict=True))
+    assert_allclose(fit.log_likelihood, total, 1e-10)
+    return summary(fit)
 
 
 def test_four_devices(on_one_device):
