@@ -17,6 +17,8 @@ TIE = 2.0
 # A larger A is changed only one entry at a time.
 _MOST_ENTRIES = 64
 
+_SEED = 1e-6
+
 
 class Change(NamedTuple):
     """A change to a model, which is none when all is zero. Q and R are logarithms of factors."""
@@ -80,8 +82,20 @@ def replay(filtered: Filtered, first: int) -> Replay:
     )
     derived = model.P0 is None or not np.allclose(model.P0, P[0], rtol=1e-3, atol=1e-6 * P[0].max())
     fields = {"x_offset": drive, "x0": before[0], "P0": P[0], "B": None, "D": None}
+    # A variance of zero cannot be scaled, so the search starts from one too small to matter.
+    fields["R"] = model.R + np.diag(is_zero(model.R) * _SEED * typical(S) ** 2)
+    if is_zero(model.Q).all():
+        G = abs(model.G).reshape(-1, *model.G.shape[-2:]).max(0)
+        effect = (G / np.where(typical(P) > 0, typical(P), np.inf)[:, None]).max(0)
+        fields["Q"] = model.Q + np.diag(_SEED / np.where(effect > 0, effect, 1) ** 2)
     model = model._with(**fields, y_offset=None, diffuse=(False,) * len(P[0]), stationary=False)
     return jax.tree.map(lambda leaf: np.asarray(leaf, y.dtype), Replay(model, y, unit, derived))
+
+
+def is_zero(cov: Any) -> Any:
+    """Which of a covariance's variances are zero at every step?"""
+    variances = np.diagonal(cov, axis1=-2, axis2=-1)
+    return ~np.atleast_2d(variances).any(0)
 
 
 def _column(e: np.ndarray) -> np.ndarray:

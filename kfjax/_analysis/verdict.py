@@ -33,6 +33,8 @@ _NAMES |= dict.fromkeys(("x_offset", "y_offset"), "an offset")
 
 def explain(filtered: Any, tests: Any, false_alarm: float) -> str:
     """The likely cause of the failed `tests`, found by trying repairs on the filter's model."""
+    if tests.nis.value == 0:
+        return "The innovations are all zero: the sensor is stuck, or the data have no noise."
     if not isinstance(filtered, Filtered) or filtered.model is None:
         return _symptoms(tests)
     known = np.isfinite(np.asarray(filtered.pred_cov)).all((1, 2))
@@ -65,7 +67,11 @@ def explain(filtered: Any, tests: Any, false_alarm: float) -> str:
             "Look for a missing state, coloured noise or a fault."
         )
     best = ranked[0]
-    sentences = [] if best.kind == "none" else [_cause(best, record, first), *_rival(ranked)]
+    sentences = (
+        []
+        if best.kind == "none"
+        else [_cause(best, filtered.model, record, first), *_rival(ranked)]
+    )
     if len(outliers):
         steps = ", ".join(map(str, outliers[:5])) + (", ..." if len(outliers) > 5 else "")
         sentences.append(
@@ -92,11 +98,11 @@ def _spikes(residual: np.ndarray, limit: float) -> np.ndarray:
     return far & ~np.append(False, far[:-1])
 
 
-def _cause(repair: Repair, record: Replay, start: int) -> str:
+def _cause(repair: Repair, model: Any, record: Replay, start: int) -> str:
     if repair.onset:
         return f"An offset sets in near step {start + repair.onset}: look for a fault."
     first, *others = repair.kind.split()
-    noises = [_rescaling(name, getattr(repair.change, name)) for name in ("Q", "R")]
+    noises = [_rescaling(k, getattr(repair.change, k), getattr(model, k)) for k in ("Q", "R")]
     if first in ("Q", "R"):
         return " ".join(filter(None, noises)) or "Q and R look slightly off."
     text = _FAULTS[first].format(gain=_strength(record.unit.B * repair.change.B))
@@ -109,13 +115,18 @@ def _strength(excess: float) -> str:
     return f"{1 + excess:.3g} times as strongly as"
 
 
-def _rescaling(name: str, logs: np.ndarray) -> str:
+def _rescaling(name: str, logs: np.ndarray, cov: np.ndarray) -> str:
     """What the logarithms of the factors on a covariance's diagonal say, if anything."""
+    zero = repairs.is_zero(cov)
+    if (name == "R" or zero.all()) and np.any(zero & (logs > np.log(100))):
+        return f"{name} looks too small: it has a variance of zero where the data show noise."
+    logs = np.where(zero, logs[~zero].mean() if not zero.all() else 0, logs)
     off = np.flatnonzero(abs(logs) > np.log(1.05 if np.ptp(logs) == 0 else 1.5))
     if not len(off):
         return ""
     if np.ptp(logs) < np.log(1.5):
         return f"{name} looks {_amount(logs.mean())}."
+    off = off[~zero[off]]
     worst = off[np.argsort(-abs(logs[off]))[:3]]
     return " ".join(f"{name} looks {_amount(logs[i], f' in {name}[{i}, {i}]')}." for i in worst)
 

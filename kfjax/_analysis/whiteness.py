@@ -94,4 +94,5 @@ def slow_power(
 
     slow = lax.scan(power, (values, values * first), jnp.arange(MOST_WAVES))[1].sum(0) / waves
     total = (values**2).sum(0)
-    return slow / jnp.where(total > 0, total, 1) * (samples - 1) / samples
+    ratio = slow / jnp.where(total > 0, total, 1) * (samples - 1) / samples
+    return jnp.where(total > 0, ratio, jnp.nan)

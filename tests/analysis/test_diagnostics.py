@@ -106,6 +106,8 @@ def test_other_causes(ys):
     assert "looks consistent" in verdict(TRUTH, y)
     text = verdict(wrong(Q=TRUTH.Q * 1e-6, R=TRUTH.R * 1e-6), y)
     assert "Q looks too small" in text and "R looks too small" in text
+    assert verdict(wrong(R=0), y).startswith("R looks too small: it has a variance of zero")
+    assert verdict(wrong(Q=0), y).startswith("Q looks too small: it has a variance of zero")
     assert verdict(TRUTH.replace(x0=[30, 0]), y).startswith("The start looks wrong")
     assert "(y_offset) seems to be missing" in verdict(TRUTH, y + [1, 0])
     step = np.arange(T)[:, None]
@@ -189,6 +191,7 @@ def test_too_little_data_and_failed_filters(ys):
     failed = kf.diagnose(dataclasses.replace(kf.filter(TRUTH, ys[0], U), ok=np.False_))
     assert not failed.ok and "filter itself failed" in failed.verdict
     assert not outcomes(TRUTH, ys[:200], 1.5).any() and not outcomes(TRUTH, ys[:200], 0.0).any()
+    assert "sensor is stuck" in of_innovations(np.zeros((T, 2))).verdict
     assert "Q or R looks too small" in of_innovations(2 * white()).verdict
     assert "not white" in of_innovations(np.ones((T, 2)) * np.sin(np.arange(T))[:, None]).verdict
 
