@@ -78,7 +78,7 @@ def seconds(function: Callable[..., Any], *arguments: Any) -> float:
     return time.perf_counter() - start
 
 
-def measure(sizes: Sequence[int] = SIZES, outputs: int = 4, repeats: int = 7) -> list[Timing]:
+def measure(sizes: Sequence[int] = SIZES, outputs: int = 4, repeats: int = 9) -> list[Timing]:
     """Time both filters in turn, and keep the best of `repeats` for each. Needs float64."""
     timings = []
     for n in sizes:

@@ -36,6 +36,8 @@ from kfjax._models.records import plus
 Coupling = Float[Array, "state fault"]
 FaultCovariance = Float[Array, "fault fault"]
 
+_LARGEST_TRIANGLE = 32
+
 
 class FaultSystem(NamedTuple):
     """What the faults add to a `System`."""
@@ -48,6 +50,7 @@ class FaultSystem(NamedTuple):
     reach: Float[Array, " fault"]
     is_walk: Bool[Array, ""]  # A = I throughout
     is_still: Bool[Array, ""]  # Q = 0 throughout
+    is_diagonal: Bool[Array, ""]  # of Q
     inverse: Float[Array, "*time fault fault"] | None  # of A, for Friedland's method alone
 
 
@@ -144,10 +147,11 @@ def _any_faults(halfway: Stages, faults: FaultSystem, tuned: bool = False) -> St
 def _slow_walks(halfway: Stages, faults: FaultSystem) -> Stages:
     """`_any_faults` for `Af = I` and a small Qf, in half the products."""
     (xb, Pb, f, Pf, M), Qf, Qxf = halfway, faults.Q, faults.cross_Q
-    X = mm(M, Qf) if Qxf is None else mm(M, Qf) - Qxf
+    X = lax.cond(faults.is_diagonal, lambda: M * diagonal(Qf), lambda: mm(M, Qf))
+    X = X if Qxf is None else X - Qxf
     L = _divide(X, Pf + Qf, True)
     Pb += plus(mm(M - L, X.T), None if Qxf is None else -mm(Qxf, M.T))
-    return Stages(xb + mm(L, f), nonnegative(symmetric(Pb)), f, Pf + Qf, M - L)
+    return Stages(xb + mm(L, f), nonnegative(Pb), f, Pf + Qf, M - L)
 
 
 def _constants(halfway: Stages, faults: FaultSystem) -> Stages:
@@ -165,7 +169,7 @@ def _divide(X: Coupling, Pf: FaultCovariance, tuned: bool) -> Coupling:
         return semidefinite_whitener(jnp.where(alive[:, None] & alive, Pf, 0))
 
     if tuned and len(Pf) > LOOPED:
-        regular = whitener(Pf)
+        regular = _whitener_by_halves(Pf)
         is_regular = jnp.all(alive & (diagonal(regular) ** 2 * variances < eps**-0.5))
         Z = lax.cond(is_regular, lambda: regular, singular)
     else:
@@ -173,9 +177,20 @@ def _divide(X: Coupling, Pf: FaultCovariance, tuned: bool) -> Coupling:
     return mm(X, Z.T, Z)
 
 
+def _whitener_by_halves(S: FaultCovariance) -> FaultCovariance:
+    """`whitener`, with most of the work in products, which outrun a large triangular solve."""
+    if len(S) <= _LARGEST_TRIANGLE:
+        return whitener(S.T)  # the same matrix, in the memory order that LAPACK wants
+    h = len(S) // 2
+    first = _whitener_by_halves(S[:h, :h])
+    below = mm(S[h:, :h], first.T)
+    second = _whitener_by_halves(S[h:, h:] - mm(below, below.T))
+    return jnp.block([[first, jnp.zeros_like(below.T)], [-mm(second, below, first), second]])
+
+
 def _terms(U: Coupling, Pf: FaultCovariance) -> Float[Array, " state"]:
     """The size of the terms that sum to the diagonal of `U Pf U'`."""
-    return (U * diagonal(Pf) * U).sum(1)
+    return mm(U * diagonal(Pf) * U, jnp.ones((len(Pf), 1), U.dtype))[:, 0]
 
 
 def _keeps_digits(Pb: Array, V: Coupling, Pf: Array, reach: Array, tuned: bool) -> Bool[Array, ""]:

@@ -143,7 +143,8 @@ def _by_stages(
     system, gaps, record = pose(model, y, u)
     A, Q = faults.A, symmetric(faults.Q)
     inverse = over_time(_inverse, A) if method == "friedland" else None
-    shortcuts = jnp.all(eye(len(faults.f0), A) == A), jnp.all(Q == 0)
+    identity = eye(len(faults.f0), A)
+    shortcuts = jnp.all(identity == A), jnp.all(Q == 0), jnp.all(Q * identity == Q)
     entries = faults.to_state, faults.to_output, faults.cross_Q
     fault_system = FaultSystem(A, Q, *entries, noise_reach(A, Q), *shortcuts, inverse)
     valid = is_consistent(model, faults) & all_finite(system.P0, inverse)
@@ -174,10 +175,10 @@ def _forward(
     is_proper = system.unknown is None
 
     def step(carry: tuple, system: System, faults: FaultSystem, *entries: Any) -> tuple:
-        (prior, *total), (observed, y, drive) = carry, entries
+        (prior, total, lost), (observed, y, drive) = carry, entries
         now = measure(prior, system, faults, observed, y, tuned)
         deviance = now.fault_gain.log_det + (jnp.sum(now.fault.normalized**2) if is_proper else 0)
-        carry = advance(now, system, faults, drive, tuned), *add_exactly(*total, deviance)
+        carry = advance(now, system, faults, drive, tuned), *add_exactly(total, lost, deviance)
         expected = mm(system.C, prior.xb) + mm(now.H, prior.f)
         return carry, (now.fault_gain.whitener.pivots(), _moments(now), expected)
 
@@ -204,7 +205,9 @@ def _diffuse_moments(system: System, lesson: Lesson, step: tuple[_Moments, Array
     (given, y), before, after = step, lesson.before, lesson.after
     x, f, seen = given.mean, given.fault_mean, exact_product(system.C, before.D)
     return _Moments(
-        *(after.mean_of(columns) for columns in (x, f, given.fault_free_mean)),
+        after.mean_of(x),
+        after.mean_of(f),
+        after.mean_of(given.fault_free_mean),
         before.mean_of(given.innovation),
         lesson.normalized,
         with_infinity(after.cov_of(x, given.cov), after.D, after.D),

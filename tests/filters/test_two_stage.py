@@ -127,21 +127,24 @@ def test_the_first_stage_is_blind_to_constant_faults(P0):
     assert_allclose(result.fault_free_mean, kf.filter(model, readings()).mean, atol=1e-10)
 
 
-@pytest.mark.parametrize("scale", [1, 0.01, 0])
-@pytest.mark.parametrize("rank", [14, 5])
-def test_many_faults(scale, rank):
-    fields, faults, y, _ = random_faulty_problem(1, n=13, p=14, steps=6, varying=False, full=False)
-    keep = np.outer(*2 * [np.arange(14) < rank])
-    faults |= {"A": np.eye(14), "Q": scale * faults["Q"] * keep, "P0": faults["P0"] * keep}
-    problem = kf.Model(**fields), kf.Faults(**faults), y
+def many_faults(scale=1, rank=35, diagonal=False):
+    fields, faults, y, _ = random_faulty_problem(1, n=5, p=35, steps=6, varying=False, full=False)
+    keep = np.outer(*2 * [np.arange(35) < rank])
+    Q = scale * faults["Q"] * keep
+    faults |= {"A": np.eye(35), "Q": np.diag(Q) if diagonal else Q, "P0": faults["P0"] * keep}
+    return kf.Model(**fields), kf.Faults(**faults), y
+
+
+@pytest.mark.parametrize(("scale", "diagonal"), [(30, 0), (0.1, 0), (0.1, 1), (0, 1)])
+@pytest.mark.parametrize("rank", [35, 5])
+def test_many_faults(scale, diagonal, rank):
+    problem = many_faults(scale, rank, diagonal)
     assert_fields(kf.two_stage_filter(*problem), fault_oracle(*problem), RESULTS)
 
 
 def test_the_joint_covariance_is_never_formed():
-    fields, faults, y, _ = random_faulty_problem(1, n=13, p=14, steps=6, varying=False, full=False)
-    traced = jax.jit(kf.two_stage_filter).trace(kf.Model(**fields), kf.Faults(**faults), y)
-    text = traced.lower().as_text()
-    assert "13x14x" in text and "27x27x" not in text
+    text = jax.jit(kf.two_stage_filter).lower(*many_faults()).as_text()
+    assert "5x35x" in text and "40x40x" not in text
 
 
 def test_diffuse_states():
