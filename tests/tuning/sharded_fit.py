@@ -26,6 +26,7 @@ def summary(fit):
 if __name__ == "__main__":
     address, hosts, rank = sys.argv[1:] or (None, 1, 0)
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4 // int(hosts))
     if address:

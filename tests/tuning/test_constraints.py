@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -49,6 +49,7 @@ def test_correlated_noise_starts_where_it_was_and_stays_valid(free):
     model.replace(**moved)
 
 
+@settings(max_examples=8)  # each one compiles
 @given(st.integers(0, 1000), st.lists(st.booleans(), min_size=6, max_size=6).filter(any))
 def test_any_mask_starts_where_it_was_and_keeps_frozen_entries(seed, flags):
     mask = np.zeros((3, 3), bool)
