@@ -57,8 +57,11 @@ def wrong_parameters(plant: kf.ContinuousModel, ax: Axes) -> list[tuple]:
         rows.append((name, *cost[np.isin(FACTORS, (1 / 8, 1 / 2, 2, 8))]))
         ax.loglog(FACTORS, cost, "--" if name == "R" else "-", label=name)
     ax.set(xlabel="assumed / true", ylabel="squared error / least", title="Wrong parameters")
+    ax.set_xticks([1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8], ["1/8", "1/4", "1/2", "1", "2", "4", "8"])
+    ax.set_yticks([1, 2, 5, 10], ["1", "2", "5", "10"])
     ax.set(ylim=(0.95, 10))
-    ax.legend()
+    ax.minorticks_off()
+    ax.legend(loc="upper center")
     return rows
 
 

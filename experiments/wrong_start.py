@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 import kfjax as kf
 from kfjax._display import table
 
-DT, STEPS, RUNS = 0.01, 500, 2000
+DT, STEPS, RUNS = 0.01, 500, 20_000
 TRUE_START, MISMATCH = [-2, -2, 1], np.diag([16, 16, 0])
 PAPER = {
     "Kalman, P0 = 0": (8.519, 3.559),

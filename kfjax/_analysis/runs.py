@@ -67,7 +67,8 @@ def mean_over_runs(
     arguments = jax.tree.map(replicate, arguments)
     per_call = _CHUNKS_A_CALL * chunk * mesh.size
     spans = [np.array([i, min(i + per_call, runs)], np.uint32) for i in range(0, runs, per_call)]
-    program = _sum.lower(arguments, spans[0], summand=summand, chunk=chunk, mesh=mesh).compile()
+    with jax.set_mesh(mesh):  # in place of any that the caller has set
+        program = _sum.lower(arguments, spans[0], summand=summand, chunk=chunk, mesh=mesh).compile()
     bar.update(0)
 
     # A lone CPU device has all the cores, and one call keeps little more than one of them busy.

@@ -108,7 +108,8 @@ def _wiener(
         rows = run(system, symmetric(spread), gaps, record)
     mean, error = rows.mean[..., 0], rows.error[..., 0]
     normalized = jnp.where(gaps, rows.normalized, jnp.nan)[..., 0]
-    ok = all_finite(mean[-1], error[-1]) & ~jnp.isnan(rows.cov[-1]).any()
+    last_covs = jnp.stack([rows.cov[-1], rows.error_cov[-1]])  # which may be infinite
+    ok = all_finite(mean[-1], error[-1]) & ~jnp.isnan(last_covs).any()
     return WienerFiltered(mean, rows.cov, error, rows.error_cov, normalized, ok)
 
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import kfjax as kf
+from tests.hasty import hasty  # noqa: F401
 from tests.transforms import assert_differentiable
 
 STEPS = 6
@@ -99,11 +100,8 @@ def test_a_huge_or_overflowing_state_costs_no_digits(dtype, rtol):
 def test_after_an_overflow_only_derivatives_that_need_the_state_are_lost():
     truth = kf.Model(A=2, C=1, Q=1, R=1, P0=1)
 
-    def slopes(steps):
-        last = jax.grad(lambda design: kf.mean_square_error(design, truth, steps)[-1, 0, 0])
-        return last(truth.replace(R=3))
-
-    early, late = slopes(60), slopes(1200)
+    slopes = jax.jit(jax.grad(lambda design, k: kf.mean_square_error(design, truth, 1200)[k, 0, 0]))
+    early, late = slopes(truth.replace(R=3), 60), slopes(truth.replace(R=3), 1199)
     np.testing.assert_allclose(late.R, early.R, rtol=1e-10)
     assert early.R > 0 and not np.isfinite(late.A)
 
@@ -122,6 +120,12 @@ def test_a_vague_start_before_a_precise_sensor():
     expected = 1e-8 * np.column_stack([(4 * k - 2) / (k * (k + 1)), 12 / (k**3 - k)])
     errors = kf.mean_square_error(model, model, STEPS)
     np.testing.assert_allclose(errors[1:].diagonal(0, 1, 2), expected, rtol=1e-6)
+
+
+def test_fading_reaches_the_filter():
+    model = kf.Model(A=1, C=1, Q=0, R=1, P0=1)
+    errors = kf.mean_square_error(model, model, 3, fading=2)
+    np.testing.assert_allclose(errors[:2, 0, 0], [1 / 2, 1 / 18 + 4 / 9])  # gains 1/2, then 2/3
 
 
 def test_derivatives():

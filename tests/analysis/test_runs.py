@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import scipy.stats
 
 from kfjax._analysis.runs import white_noise
 from tests.analysis.spread_study import study
+from tests.hasty import hasty  # noqa: F401
 
 
 def test_noise_is_normal_white_and_found_by_its_run():
@@ -45,8 +47,9 @@ def in_one_chunk():
     return study()
 
 
-def test_chunks_change_only_round_off(in_one_chunk):
-    np.testing.assert_allclose(study(chunk=7), in_one_chunk, rtol=1e-12)
+def test_chunks_and_a_callers_mesh_change_only_round_off(in_one_chunk):
+    with jax.set_mesh(jax.make_mesh((1,), ("callers",))):
+        np.testing.assert_allclose(study(chunk=7), in_one_chunk, rtol=1e-12)
 
 
 def test_three_devices(in_one_chunk):
