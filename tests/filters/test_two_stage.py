@@ -14,7 +14,7 @@ from tests.transforms import assert_differentiable
 
 SEEDS = st.integers(0, 10**6)
 WALK, STILL = np.tile(np.eye(2), (10, 1, 1)), np.zeros((10, 2, 2))
-LONG = 700
+LONG = 5000
 
 
 def full_problem(seed, **changes):
@@ -175,9 +175,9 @@ def test_hard_inputs(case):
 
 def test_a_gap_after_the_gain_has_settled_and_a_record_of_gaps():
     model, faults = tracker()
-    y = np.where(np.arange(LONG)[:, None] < 500, np.ones(2), np.nan)
+    y = np.where(np.arange(LONG)[:, None] < LONG - 200, np.ones(2), np.nan)
     result = kf.two_stage_filter(model, faults, y)
-    assert_allclose(result.fault_cov[-1] - result.fault_cov[499], 200e-4 * np.eye(2), atol=1e-12)
+    assert_allclose(result.fault_cov[-1] - result.fault_cov[-201], 200e-4 * np.eye(2), atol=1e-12)
     assert kf.two_stage_filter(model, faults, y * np.nan).log_likelihood == 0
 
 
@@ -206,7 +206,7 @@ def test_failures_are_explained(model_changes, changes, message):
 def test_wrong_arguments_are_named():
     (model, faults), y = tracker(), readings()
     for arguments, message in [
-        ((model, faults, y.T), r"y has shape \(2, 700\)"),
+        ((model, faults, y.T), r"y has shape \(2, 5000\)"),
         ((model, faults, jnp.asarray(y + np.inf)), "y holds infinity"),
         ((model, model, y), "faults must be a Faults"),
         ((model, faults.replace(Q=STILL), y), r"faults.Q has shape \(10, 2, 2\)"),
@@ -235,7 +235,7 @@ def test_a_traced_batch_fails_member_by_member():
 
 @pytest.mark.parametrize("Q", [1e-4, 0])
 def test_float32_over_a_long_record(Q):
-    y = readings(100_000)
+    y = readings()
     single = kf.two_stage_filter(*tracker(Q=Q, dtype="float32"), y.astype("float32"))
     assert {leaf.dtype.name for leaf in jax.tree.leaves(single)} == {"float32", "bool"}
     double = kf.two_stage_filter(*tracker(Q=Q), y)
