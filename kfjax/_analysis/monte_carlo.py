@@ -135,10 +135,12 @@ def monte_carlo(
     variance = np.diagonal(cov, axis1=1, axis2=2)
     _require_digits(means, variance, reach)
     nees = np.where(np.isfinite(cov).all((1, 2)), means.nees, np.nan)
-    bands = [_band(freedom, runs, confidence) for freedom in (rank, _channels(claim, steps))]
-    nis = np.where(bands[1][:, 1] > 0, means.nis, np.nan)
-    arrays = cast((means.mse, means.bias, variance, nees, nis, *bands), dtype)
-    return Study(*arrays, runs=runs, confidence=float(confidence))
+    channels = _channels(claim, steps)
+    fields: dict[str, Any] = {"mse": means.mse, "bias": means.bias, "variance": variance}
+    fields |= {"nees": nees, "nees_band": _band(rank, runs, confidence)}
+    nis = np.where(channels > 0, means.nis, np.nan)
+    fields |= {"nis": nis, "nis_band": _band(channels, runs, confidence)}
+    return Study(**cast(fields, dtype), runs=runs, confidence=float(confidence))
 
 
 class _Trial(NamedTuple):
