@@ -67,10 +67,15 @@ def error(covariances: Covariances | None, exact: Covariances) -> float | None:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     filters = {f"kfjax {method}": ours(method) for method in ("sqrt", "covariance", "parallel")}
-    filters |= {name: theirs(name) for name, module in PEERS.items() if importlib.util.find_spec(module)}
+    filters |= {
+        name: theirs(name) for name, module in PEERS.items() if importlib.util.find_spec(module)
+    }
     cases = [(problem, reference(problem)) for problem in map(tracker, STARTS)]
     errors = {name: [error(run(p), exact) for p, exact in cases] for name, run in filters.items()}
-    rows = [[name, *("refused" if e is None else f"{e:.0e}" for e in row)] for name, row in errors.items()]
+    rows = [
+        [name, *("refused" if e is None else f"{e:.0e}" for e in row)]
+        for name, row in errors.items()
+    ]
     print(table(rows, ["P0 near", *(f"{P0:.0e}" for P0 in STARTS)]))
 
     figure, ax = plt.subplots(layout="constrained")

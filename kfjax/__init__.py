@@ -1,39 +1,77 @@
 """Fast, differentiable linear estimation on JAX."""
 
-import importlib
-from typing import Any
+from kfjax._analysis.detection import Detection, detect_faults
+from kfjax._analysis.diagnostics import Diagnosis, diagnose
+from kfjax._analysis.mismatch import mean_square_error
+from kfjax._analysis.monte_carlo import Study, monte_carlo
+from kfjax._design.factorisation import spectral_factor
+from kfjax._design.lqg import LQG, lqg
+from kfjax._design.rational import Rational
+from kfjax._design.separation import separate
+from kfjax._design.wiener_kolmogorov import Synthesis, wiener_kolmogorov
+from kfjax._filters.bucy import BucyFiltered, kalman_bucy
+from kfjax._filters.kalman import filter, log_likelihood, smooth
+from kfjax._filters.online import forecast, predict, update
+from kfjax._filters.results import Filtered, Forecast, Gaussian, Smoothed
+from kfjax._filters.steady import SteadyState, steady_state
+from kfjax._filters.two_stage import TwoStageFiltered, two_stage_filter
+from kfjax._filters.wiener import WienerFiltered, wiener_filter
+from kfjax._linalg.lyapunov import solve_continuous_lyapunov, solve_discrete_lyapunov
+from kfjax._linalg.riccati import solve_care, solve_dare
+from kfjax._models.continuous import ContinuousModel
+from kfjax._models.faults import Faults, augment
+from kfjax._models.model import Model
+from kfjax._models.simulate import Simulation, simulate
+from kfjax._models.statespace import StateSpace
+from kfjax._tuning.fit import fit, fit_parameters, tune
+from kfjax._tuning.result import Fit
 
-_HOMES = {
-    "_linalg.lyapunov": "solve_continuous_lyapunov solve_discrete_lyapunov",
-    "_linalg.riccati": "solve_care solve_dare",
-    "_models.model": "Model",
-    "_models.continuous": "ContinuousModel",
-    "_models.faults": "Faults augment",
-    "_models.simulate": "simulate Simulation",
-    "_models.statespace": "StateSpace",
-    "_filters.results": "Gaussian Filtered Smoothed Forecast",
-    "_filters.kalman": "filter smooth log_likelihood",
-    "_filters.online": "update predict forecast",
-    "_filters.bucy": "kalman_bucy BucyFiltered",
-    "_filters.steady": "steady_state SteadyState",
-    "_filters.wiener": "wiener_filter WienerFiltered",
-    "_filters.two_stage": "two_stage_filter TwoStageFiltered",
-    "_design.lqg": "lqg LQG",
-    "_design.rational": "Rational",
-    "_design.factorisation": "spectral_factor",
-    "_design.separation": "separate",
-    "_design.wiener_kolmogorov": "wiener_kolmogorov Synthesis",
-    "_analysis.mismatch": "mean_square_error",
-    "_analysis.monte_carlo": "monte_carlo Study",
-    "_analysis.detection": "detect_faults Detection",
-    "_analysis.diagnostics": "diagnose Diagnosis",
-    "_tuning.fit": "fit fit_parameters tune",
-    "_tuning.result": "Fit",
-}
-
-
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"kfjax.{home}"), name)
-    raise AttributeError(name)
+__all__ = [
+    "BucyFiltered",
+    "ContinuousModel",
+    "Detection",
+    "Diagnosis",
+    "Faults",
+    "Filtered",
+    "Fit",
+    "Forecast",
+    "Gaussian",
+    "LQG",
+    "Model",
+    "Rational",
+    "Simulation",
+    "Smoothed",
+    "StateSpace",
+    "SteadyState",
+    "Study",
+    "Synthesis",
+    "TwoStageFiltered",
+    "WienerFiltered",
+    "augment",
+    "detect_faults",
+    "diagnose",
+    "filter",
+    "fit",
+    "fit_parameters",
+    "forecast",
+    "kalman_bucy",
+    "log_likelihood",
+    "lqg",
+    "mean_square_error",
+    "monte_carlo",
+    "predict",
+    "separate",
+    "simulate",
+    "smooth",
+    "solve_care",
+    "solve_continuous_lyapunov",
+    "solve_dare",
+    "solve_discrete_lyapunov",
+    "spectral_factor",
+    "steady_state",
+    "tune",
+    "two_stage_filter",
+    "update",
+    "wiener_filter",
+    "wiener_kolmogorov",
+]

@@ -108,7 +108,9 @@ def all_finite(*trees: PyTree) -> Bool[Array, ""]:
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(trees)]
     # Each reduction takes time to compile, so small arrays share one.
     small = [leaf for leaf in leaves if leaf.size <= _SMALL]
-    parts = [leaf for leaf in leaves if leaf.size > _SMALL] + [jnp.concatenate(small or [np.ones(1)])]
+    parts = [leaf for leaf in leaves if leaf.size > _SMALL] + [
+        jnp.concatenate(small or [np.ones(1)])
+    ]
     return functools.reduce(operator.and_, [jnp.isfinite(part).all() for part in parts])
 
 

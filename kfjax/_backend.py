@@ -64,12 +64,12 @@ def kernel(function: Callable[..., Any], *args: PyTree) -> Any:
 def jvp_of(function: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     """`jax.jvp` for a `custom_jvp` rule with symbolic zeros, which holds those inputs still."""
     leaves, tree = jax.tree.flatten(primals)
-    dots = tree.flatten_up_to(tangents)
+    dots = jax.tree.leaves(tangents)
     moving = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
 
     def of_moving(*values: Array) -> Any:
         moved = dict(zip(moving, values, strict=True))
-        return function(*tree.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(*jax.tree.unflatten(tree, [moved.get(i, x) for i, x in enumerate(leaves)]))
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [dots[i] for i in moving])
 
@@ -144,8 +144,12 @@ def _bind(
     blank = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), args)
     jaxpr, shapes = jax.make_jaxpr(fast, return_shape=True)(*blank)
     roles = tuple(role(i) for i, arg in enumerate(args) for _ in jax.tree.leaves(arg))
-    job = _Job(jaxpr, lambda *flat: jax.tree.leaves(plain(*tree.unflatten(flat))), roles)
-    return jax.tree.structure(shapes).unflatten(_tuned_p.bind(*leaves, job=job))
+    job = _Job(jaxpr, lambda *flat: jax.tree.leaves(plain(*jax.tree.unflatten(tree, flat))), roles)
+    outputs = _tuned_p.bind(*leaves, job=job)
+    # Inside `shard_map`, outputs differ between devices wherever an input does.
+    if axes := tuple({axis for x in leaves for axis in jax.typeof(x).manual_axis_type.varying}):
+        outputs = lax.pcast(outputs, axes, to="varying")
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 @_tuned_p.def_impl
@@ -217,12 +221,18 @@ def _lower_for_cpu(ctx: Any, *args: Any, job: _Job) -> Any:
         partitioned = set(devices.manual_axes) != set(devices.mesh.axis_names)
     else:
         partitioned = getattr(devices, "num_devices", 1) > 1
-    return mlir.lower_fun(_plain if partitioned else _fast)(ctx, *args, job=job)
+    return _lower(_plain if partitioned else _fast, ctx, *args, job=job)
+
+
+def _lower(body: Flat, ctx: Any, *args: Any, job: _Job) -> Any:
+    # The bodies were traced on bare shapes, without what `shard_map` adds to a type.
+    bare = [jax.core.ShapedArray(x.shape, x.dtype) for x in ctx.avals_in]
+    return mlir.lower_fun(body)(ctx.replace(avals_in=bare), *args, job=job)
 
 
 batching.primitive_batchers[_tuned_p] = _add_batch
 partial_eval.dce_rules[_tuned_p] = _drop_unread
-mlir.register_lowering(_tuned_p, mlir.lower_fun(_plain))
+mlir.register_lowering(_tuned_p, functools.partial(_lower, _plain))
 mlir.register_lowering(_tuned_p, _lower_for_cpu, platform="cpu")
 
 

@@ -1,5 +1,6 @@
 import jax
 import matplotlib
+import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
@@ -14,3 +15,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def compiler_effort(request):
+    """Most tests run each program once, so they skip the optimisation of its machine code."""
+    is_hasty = request.node.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", is_hasty)

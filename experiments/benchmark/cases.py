@@ -33,7 +33,9 @@ CASES = [
         0,
         {"kalman-py": 2, "statsmodels": None, "FilterPy": None},
     ),
-    Case("smooth", "smoother, 10% gaps", "smooth", _SMALL, 0.1, {"dynamax": 15, "statsmodels": None}),
+    Case(
+        "smooth", "smoother, 10% gaps", "smooth", _SMALL, 0.1, {"dynamax": 15, "statsmodels": None}
+    ),
     Case("gradient", "gradient, 10% gaps", "gradient", _SMALL, 0.1, {"dynamax": 60}),
     Case("sqrt", "square-root filter, 10% gaps", "filter", _SMALL, 0.1, {"cuthbert": 10}, "sqrt"),
     Case("batch", "batch, one model", "means", _BATCH, 0, {"dynamax": 3, "simdkalman": None}),
@@ -42,5 +44,7 @@ CASES = [
     Case("batch-own-gradient", "batch gradient, own Q", "gradient", _OWN_Q, 0, {"dynamax": 12}),
     Case("large", "32 states, no gaps", "filter", _LARGE, 0, {"dynamax": 2.5, "statsmodels": None}),
     Case("large-gaps", "32 states, 10% gaps", "filter", _LARGE, 0.1, {"statsmodels": 1}),
-    Case("large-gradient", "32 states, gradient, 10% gaps", "gradient", _LARGE, 0.1, {"dynamax": 3}),
+    Case(
+        "large-gradient", "32 states, gradient, 10% gaps", "gradient", _LARGE, 0.1, {"dynamax": 3}
+    ),
 ]

@@ -148,12 +148,18 @@ def c_loop(problem: Problem, job: str) -> Run:
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(__file__).with_name("loop.c"), f"{folder}/loop.so"
         flags = ["-O3", "-march=native", "-fno-math-errno", "-shared", "-fPIC"]
-        subprocess.run(["cc", *flags, f"-DN={n}", f"-DM={m}", source, "-o", target, "-lm"], check=True)
+        subprocess.run(
+            ["cc", *flags, f"-DN={n}", f"-DM={m}", source, "-o", target, "-lm"], check=True
+        )
         loop = ctypes.CDLL(target).filter
     loop.restype = ctypes.c_double
 
     def run() -> Any:
-        arrays = [*map(np.ascontiguousarray, problem), np.empty((steps, n)), np.empty((steps, n, n))]
+        arrays = [
+            *map(np.ascontiguousarray, problem),
+            np.empty((steps, n)),
+            np.empty((steps, n, n)),
+        ]
         return *arrays[-2:], loop(steps, *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
 
     return run

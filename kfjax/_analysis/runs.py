@@ -39,11 +39,22 @@ def white_noise(
     Threefry turns the counter `(run, row)` into two numbers. They have 24 bits, so none lies beyond
     5.4 deviations, which costs the variance 1e-7 and takes a tenth of the time of 53 bits.
     """
-    rows = jnp.arange(-(-size // 2), dtype=jnp.uint32)
-    counter = jnp.broadcast_arrays(runs[None], rows[:, None])
-    bits = jnp.stack(threefry2x32_p.bind(seed[0], seed[1], *counter), axis=1)
-    uniform = ((bits.view(jnp.int32) >> 7) | 1).astype(jnp.float32) * 2.0**-24
-    return (2**0.5 * lax.erf_inv(uniform)).reshape(-1, len(runs))[:size]
+
+    def at_once(runs: Array) -> Array:
+        rows = jnp.arange(-(-size // 2), dtype=jnp.uint32)
+        counter = jnp.broadcast_arrays(runs[None], rows[:, None])
+        bits = jnp.stack(threefry2x32_p.bind(seed[0], seed[1], *counter), axis=1)
+        uniform = ((bits.view(jnp.int32) >> 7) | 1).astype(jnp.float32) * 2.0**-24
+        return (2**0.5 * lax.erf_inv(uniform)).reshape(-1, len(runs))[:size]
+
+    def in_tiles(runs: Array) -> Array:
+        # How a CPU rounds erf_inv depends on the array's shape, so that must not follow the chunk.
+        width = 16 if size > 256 else 256
+        tiles = jnp.pad(runs, (0, -len(runs) % width)).reshape(-1, width)
+        noise = lax.map(lambda tile: lax.optimization_barrier(at_once(tile)), tiles)
+        return noise.swapaxes(0, 1).reshape(size, -1)[:, : len(runs)]
+
+    return lax.platform_dependent(runs, cpu=in_tiles, default=at_once)
 
 
 def mean_over_runs(

@@ -1,4 +1,4 @@
-"""Many outputs with a diagonal R, taken one at a time (Potter), at a cost linear in their number."""
+"""Many outputs with a diagonal R, taken one at a time (Potter), in linear time."""
 
 from typing import NamedTuple
 

@@ -168,7 +168,7 @@ def _with_shortcut(
     def is_unchanged(k: Array) -> Bool[Array, ""]:
         return (k > 0) & jnp.all(row(gaps, k) == gaps[-1])
 
-    last_change = lax.while_loop(is_unchanged, lambda k: k - 1, steps - 1)
+    last_change = lax.while_loop(is_unchanged, lambda k: k - 1, jnp.asarray(steps - 1))
 
     def mean_step(k: Array, carry: _Carry, gain: Gain, kept: PyTree) -> tuple[_Carry, PyTree]:
         data = row(gaps, k), row(record.y, k), at_step(record.drive, k)

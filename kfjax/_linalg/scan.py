@@ -39,7 +39,7 @@ def scan_steps(
 
     def body(carry: PyTree, entries: tuple) -> tuple[Any, Any]:
         now = [leaf if new is None else new for leaf, new in zip(leaves, entries[0], strict=True)]
-        return step(carry, *structure.unflatten(now), *entries[1])
+        return step(carry, *jax.tree.unflatten(structure, now), *entries[1])
 
     moving = [leaf if leaf.ndim == 3 else None for leaf in leaves]
     return lax.scan(body, carry, (moving, stacked), reverse=reverse, length=length)

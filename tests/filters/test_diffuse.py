@@ -1,0 +1,108 @@
+"""Exact diffuse starts, against statsmodels and against a very vague prior in high precision."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.tsa.statespace.initialization import Initialization
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
+import kfjax as kf
+from tests import precise
+from tests.oracle import assert_fields, random_problem
+from tests.transforms import assert_differentiable
+
+TREND = {"A": [[1, 1, 0], [0, 1, 0], [0, 0, 0.6]], "C": [[1, 0, 1], [0.5, 0, -1]]}
+
+
+def by_statsmodels(model, y):
+    A, C, Q, R = (np.array(getattr(model, name)) for name in "ACQR")
+    start = Initialization(len(A))
+    for i, is_diffuse in enumerate(model.diffuse):
+        known = {} if is_diffuse else {"constant": [0], "stationary_cov": [[model.P0[i, i]]]}
+        start.set(i, "diffuse" if is_diffuse else "known", **known)
+    system = KalmanSmoother(len(C), len(A), transition=A, design=C, state_cov=Q, obs_cov=R)
+    system["selection"] = np.eye(len(A))
+    system.bind(y.copy())
+    system.initialize(start)
+    return system.smooth()
+
+
+def trend_record(level, early_gaps):
+    rng = np.random.default_rng(0)
+    y = (level + np.arange(14.0))[:, None] * [1, 0.5] + rng.normal(size=(14, 2))
+    y[9, 0] = np.nan
+    if early_gaps:
+        y[0], y[1, 1], y[2] = np.nan, np.nan, np.nan
+    return y
+
+
+@pytest.mark.parametrize("method", ["covariance", "sqrt", "parallel"])
+@pytest.mark.parametrize("level, early_gaps", [(0, False), (0, True), (1e7, True)])
+@pytest.mark.parametrize("R", [[1, 2], [0, 2]])
+def test_equals_statsmodels(method, level, early_gaps, R):
+    model = kf.Model(**TREND, Q=[0.3, 0.01, 1], R=R, P0=2, diffuse=[True, True, False])
+    y = trend_record(level, early_gaps)
+    expected, fixed = by_statsmodels(model, y), 3 if early_gaps else 1
+    filtered = kf.filter(model, y, method=method)
+    assert_allclose(filtered.log_likelihood, expected.llf, 0, 1e-6)
+    assert_allclose(filtered.mean, expected.filtered_state.T, 1e-13, 1e-6)
+    assert_allclose(filtered.cov[fixed:], expected.filtered_state_cov.T[fixed:], 0, 1e-9)
+    assert filtered.cov[fixed - 1, 1, 1] == np.inf and np.isfinite(filtered.cov[:, 2, 2]).all()
+    assert np.isnan(filtered.normalized_innovation).sum() == np.isnan(y).sum() + 2
+    if method != "parallel":
+        smoothed = kf.smooth(model, y, method=method)
+        assert_allclose(smoothed.mean, expected.smoothed_state.T, 1e-13, 1e-6)
+        assert_allclose(smoothed.cov, expected.smoothed_state_cov.T, 0, 1e-9)
+
+
+def test_every_field_equals_the_limit_of_a_vague_start():
+    fields, y, u = random_problem(0, steps=8)
+    y[0], y[1, 0] = np.nan, np.nan
+    vague = kf.Model(**fields | {"P0": 1e30})
+    expected, model = precise.run(vague, y, u), kf.Model(**fields | {"P0": None}, diffuse=True)
+    filtered = kf.filter(model, y, u)
+    assert_fields(filtered, expected, ("mean", "pred_mean", "gain", "innovation"), 1e-8)
+    assert_allclose(filtered.log_likelihood, expected.log_likelihood + 1.5 * np.log(1e30), 1e-10)
+    for name in ("cov", "pred_cov", "innovation_cov"):
+        limit = getattr(expected, name)
+        limit = np.where(abs(limit) > 1e15, limit * np.inf, limit)
+        is_fixed = np.isfinite(np.diagonal(limit, axis1=1, axis2=2))
+        known = is_fixed[:, None] | is_fixed[..., None] | np.isinf(limit)
+        assert_allclose(np.asarray(getattr(filtered, name))[known], limit[known], 1e-8, 1e-8)
+    assert_fields(kf.smooth(model, y, u), expected.smoothed, ("mean", "cov", "cross_cov"), 1e-8)
+
+
+def test_a_state_that_the_data_never_fix():
+    model = kf.Model(A=np.eye(3), C=[[1, 1, 0], [0, 0, 1]], Q=1, R=1, diffuse=True)
+    y = trend_record(0, False)
+    filtered, smoothed = kf.filter(model, y), kf.smooth(model, y)
+    assert_allclose(filtered.log_likelihood, by_statsmodels(model, y).llf, 1e-10)
+    for cov in (filtered.cov, smoothed.cov):
+        assert (cov[:, :2, :2] == np.array([[1, -1], [-1, 1]]) * np.inf).all()
+        assert np.isfinite(cov[:, 2, 2]).all()
+    with pytest.raises(ValueError, match="did not fix every diffuse state"):
+        kf.forecast(model, filtered.next, 3)
+
+
+def test_an_unstable_state_without_noise():
+    result = kf.filter(kf.Model(A=2, C=1, Q=0, R=1, diffuse=True), np.zeros(3000))
+    assert_allclose(result.next.cov, 3, 1e-12)
+
+
+def test_score():
+    fields, y, u = random_problem(1, steps=8, varying=False)
+    y[0] = np.nan
+    model = kf.Model(**fields, diffuse=[True, False, True])
+    closed = jax.jit(jax.grad(kf.log_likelihood, (0, 1)))(model, y, u)
+    plain = jax.jit(jax.grad(lambda *args: kf.filter(*args).log_likelihood, (0, 1)))(model, y, u)
+    for a, b in zip(jax.tree.leaves(closed), jax.tree.leaves(plain), strict=True):
+        assert_allclose(a, b, 1e-8, 1e-9)
+
+
+def test_hessian_and_lowering():
+    def likelihood(p):
+        model = kf.Model(A=[[1, p[0]], [0, 1]], C=[p[1], 0], Q=p[2], R=p[3], diffuse=True)
+        return kf.log_likelihood(model, trend_record(0, True)[:, 0])
+
+    assert_differentiable(likelihood, np.array([0.9, 1.2, 0.3, 1.0]))

@@ -1,0 +1,67 @@
+"""Single steps and forecasts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kfjax as kf
+from tests.oracle import oracle, random_problem
+from tests.transforms import assert_differentiable
+
+
+def test_update_and_predict_in_turn_are_the_filter():
+    fields, y, u = random_problem(0)
+    model = kf.Model(**fields)
+    expected, belief = oracle(model, y, u), kf.Gaussian(model.x0, model.P0)
+    for k in range(len(y)):
+        belief = kf.update(model.at(k), belief, y[k], u[k])
+        assert_allclose(belief.mean, expected.mean[k], 1e-9)
+        assert_allclose(belief.cov, expected.cov[k], 1e-9)
+        belief = kf.predict(model.at(k), belief, u[k])
+    assert_allclose(belief.cov, expected.next.cov, 1e-9)
+
+
+def test_forecast_is_the_filter_without_data():
+    fields, y, u = random_problem(1)
+    model = kf.Model(**fields)
+    result = kf.forecast(model, kf.Gaussian(model.x0, model.P0), len(y), u)
+    expected = oracle(model, np.full_like(y, np.nan), u)
+    assert_allclose(result.mean, expected.pred_mean, 1e-9)
+    assert_allclose(result.cov, expected.pred_cov, 1e-9)
+    assert_allclose(result.y_cov, expected.innovation_cov, 1e-9)
+    to_y = np.einsum("kij,kj->ki", model.D, u) + model.y_offset
+    assert_allclose(result.y_mean, np.einsum("kij,kj->ki", model.C, result.mean) + to_y, 1e-9)
+
+
+def test_scalars_by_hand():
+    model = kf.Model(A=2, C=1, Q=1, R=1)
+    belief = kf.update(model, kf.Gaussian(0, 1), 4)
+    assert_allclose([belief.mean[0], belief.cov[0, 0]], [2, 0.5])
+    assert_allclose(kf.forecast(model, belief, 3).y_cov.ravel(), [1.5, 4, 14])
+
+
+def test_derivatives_and_lowering():
+    def scalar(p):
+        model = kf.Model(A=p[0], C=1, Q=p[1], R=p[2], N=0.1)
+        belief = kf.predict(model, kf.update(model, kf.Gaussian(1, 2), p[3]))
+        ahead = kf.forecast(model, belief, 3)
+        return jnp.sum(ahead.y_mean**2) + ahead.y_cov.sum()
+
+    assert_differentiable(scalar, np.array([0.9, 0.5, 2.0, 3.0]))
+
+
+def test_failures():
+    model = kf.Model(A=2, B=1, C=1, Q=0, R=0)
+    with pytest.raises(ValueError, match="singular"):
+        kf.update(model, kf.Gaussian(0, 0), 1.0)
+    assert np.isnan(jax.jit(kf.update)(model, kf.Gaussian(0, 0), 1.0).mean).all()
+    with pytest.raises(ValueError, match="u is needed"):
+        kf.predict(model, kf.Gaussian(0, 1))
+    with pytest.raises(ValueError, match="belief.cov must be positive semi-definite"):
+        kf.predict(model, kf.Gaussian(0, -1), 0.0)
+    with pytest.raises(ValueError, match=r"belief.mean has shape \(2,\), but \(1,\)"):
+        kf.predict(model, kf.Gaussian([0, 0], 1), 0.0)
+    with pytest.raises(ValueError, match="overflows"):
+        kf.forecast(model, kf.Gaussian(1, 1), 2000, np.zeros(2000))

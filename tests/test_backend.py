@@ -1,0 +1,130 @@
+"""Batches: every schedule that `vmap` may take gives the answers of a plain loop."""
+
+import functools
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kfjax as kf
+from kfjax._backend import tuned
+from tests.oracle import random_problem
+
+pytestmark = pytest.mark.optimised
+
+FIELDS, _, _ = random_problem(0, n=2, varying=False, full=False)
+
+
+def filtered(scale, y):
+    result = kf.filter(kf.Model(**FIELDS | {"Q": scale * FIELDS["Q"]}), y)
+    return result.mean, result.cov, result.log_likelihood, result.ok
+
+
+def smoothed(scale, y):
+    result = kf.smooth(kf.Model(**FIELDS | {"P0": 1e6 * scale}), y)
+    return result.mean, result.cov
+
+
+def likelihood(scale, y):
+    return kf.log_likelihood(kf.Model(**FIELDS | {"Q": scale * FIELDS["Q"]}), y)
+
+
+gradient = jax.value_and_grad(likelihood)
+one = functools.cache(jax.jit)
+
+
+def records(count, steps, shared_gaps):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(count, steps, 2))
+    early = np.arange(steps)[:, None] < 20
+    return np.where(early & (rng.random(y.shape[shared_gaps:]) < 0.2), np.nan, y)
+
+
+def assert_equals_loop(batch, function, scales, y):
+    for i in sorted({0, len(y) // 2 - 1, len(y) // 2, len(y) - 1}):
+        for actual, expected in zip(batch, one(function)(scales[i], y[i]), strict=True):
+            assert_allclose(actual[i], expected, 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize("function", [filtered, smoothed, gradient])
+def test_one_model(function):
+    run = jax.jit(jax.vmap(function, (None, 0)))
+    for shared_gaps in (True, False):
+        y = records(37, 150, shared_gaps)
+        assert_equals_loop(run(1.5, y), function, np.full(37, 1.5), y)
+
+
+@pytest.mark.parametrize("function, count", [(filtered, 1001), (gradient, 3)])
+def test_a_model_each(function, count):
+    scales, y = np.linspace(0.5, 2, count), records(count, 150, False)
+    assert_equals_loop(jax.jit(jax.vmap(function))(scales, y), function, scales, y)
+
+
+def test_a_bad_member_spoils_only_itself():
+    ok = jax.vmap(filtered, (0, None))(np.array([1.0, -1.0, 2.0]), records(1, 150, False)[0])[-1]
+    assert ok.tolist() == [True, False, True]
+
+
+def test_nested_batches_and_the_gradient_of_a_batch():
+    scales, y = np.array([0.5, 2.0]), records(3, 150, True)
+    grid = jax.vmap(jax.vmap(likelihood, (None, 0)), (0, None))
+    total = jax.jit(jax.grad(lambda scales: grid(scales, y).sum()))(scales)
+    expected = [sum(one(gradient)(scale, each)[1] for each in y) for scale in scales]
+    assert_allclose(total, expected, 1e-10)
+
+
+def test_the_cpu_gets_one_kernel_inside_a_users_jit():
+    traced = jax.jit(gradient).trace(1.0, records(1, 150, False)[0])
+    assert "xla_cpu_small_call" in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert "xla_cpu" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_large_products_keep_full_precision_on_accelerators():
+    model = kf.Model(
+        A=np.eye(16, dtype=np.float32), C=np.ones((14, 16), np.float32), Q=1, R=1, P0=1
+    )
+    traced = jax.jit(jax.grad(kf.log_likelihood)).trace(model, np.ones((5, 14), np.float32))
+    lines = traced.lower(lowering_platforms=("tpu",)).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_a_kernel_may_leave_an_argument_unread():
+    @tuned
+    def sines(x, unread, *, tuned):
+        return jax.lax.fori_loop(0, 2, lambda _, x: jnp.sin(x), x)
+
+    ones = np.ones(1)
+    for run in (
+        sines,
+        lambda x, _: sines(x, ones),
+        lambda x, _: sines(x, x),
+        lambda *_: sines(ones, ones),
+    ):
+        assert_allclose(jax.jit(run)(ones, ones), np.sin(np.sin(1)))
+
+
+SHARDED = """
+import jax, numpy as np, kfjax as kf
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+
+model, y = kf.Model(A=0.9, C=1, Q=1, R=1, P0=1), np.linspace(-2, 3, 40).reshape(4, 10)
+mesh = jax.make_mesh((2,), ("records",), axis_types=(AxisType.Auto,))
+each = jax.vmap(kf.log_likelihood, (None, 0))
+split = jax.shard_map(each, mesh=mesh, in_specs=(P(), P("records")), out_specs=P("records"))
+sharded = jax.device_put(y, NamedSharding(mesh, P("records")))
+for function, y in ((each, y), (each, sharded), (split, sharded)):
+    print(jax.jit(jax.grad(lambda model, y: function(model, y).sum()))(model, y).Q[0, 0])
+"""
+
+
+def test_gradients_add_up_over_devices():
+    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", SHARDED], env=os.environ | settings)
+    alone, *spread = map(float, printed.split())
+    assert_allclose(spread, [alone, alone], 1e-12)
