@@ -18,7 +18,6 @@ def study(**options):
 if __name__ == "__main__":
     devices, *cluster = sys.argv[1:]
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", int(devices))
     if cluster:

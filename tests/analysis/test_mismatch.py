@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import kfjax as kf
-from tests.hasty import hasty  # noqa: F401
 from tests.transforms import assert_differentiable
 
 STEPS = 6

@@ -6,7 +6,6 @@ import pytest
 import scipy.stats
 
 import kfjax as kf
-from tests.hasty import hasty  # noqa: F401
 from tests.oracle import random_problem
 
 RUNS, STEPS, KEY = 40_000, 6, jax.random.key(0)

@@ -12,7 +12,9 @@ import scipy.stats
 
 from kfjax._analysis.runs import white_noise
 from tests.analysis.spread_study import study
-from tests.hasty import hasty  # noqa: F401
+
+# Unoptimised code rounds the float32 noise differently for arrays of different sizes.
+pytestmark = pytest.mark.optimised
 
 
 def test_noise_is_normal_white_and_found_by_its_run():

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kfjax as kf
-from tests.hasty import hasty  # noqa: F401
 from tests.oracle import assert_fields, oracle, random_covariance, random_problem
 from tests.transforms import assert_differentiable
 
