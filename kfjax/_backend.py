@@ -10,8 +10,9 @@ kernel, which `custom_vmap` would prevent.
 """
 
 import functools
+import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +37,8 @@ _SPLIT_SIZE = 400_000
 _MAX_CORES = 4
 
 # XLA lowers these to library calls, which cannot be made from inside a kernel.
-_LIBRARY_CALLS = ("dot", "cholesky", "triangular", "lu", "qr", "geqrf", "sort", "scatter", "cum")
+_LIBRARY_CALLS = ("dot", "cholesky", "triangular", "lu", "qr", "geqrf", "sort", "cum")
+LIBRARY_SUM = 4096  # and so it does a reduction of this many terms
 
 
 def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -204,14 +206,36 @@ def _fast(*args: Array, job: _Job) -> Sequence[Array]:
     if any(batch.size == 0 for batch in job.batches):
         return _plain(*args, job=job)
     jaxpr = _prune(job.fast, [True] * len(job.fast.out_avals))
-    function = core.jaxpr_as_fun(jaxpr)
-    for batch in job.batches:
-        function = _schedule(function, batch.mapped, job.roles)
-    if not any(name.startswith(_LIBRARY_CALLS) for name in _operations(jaxpr.jaxpr)):
-        function = _as_one_kernel(function)
-        if job.batches:
-            function = _across_cores(function, job.batches[-1])
-    return function(*args)
+    is_small, shapes = _fits_a_kernel(jaxpr.jaxpr, ("scatter",)), [x.shape for x in jaxpr.in_avals]
+
+    def member(*flat: Array) -> Sequence[Array]:
+        return core.jaxpr_as_fun(jaxpr)(*map(lax.reshape, flat, shapes))
+
+    # Arrays travel flat, as an axis of length one invites XLA to copy them into another layout.
+    args = tuple(
+        x.reshape(*x.shape[: x.ndim - len(shape)], math.prod(shape)) if 1 in shape else x
+        for x, shape in zip(args, shapes, strict=True)
+    )
+    if not job.batches:
+        return (_as_one_kernel(member) if is_small else member)(*args)
+
+    *inner, outer = job.batches
+
+    def over(span: range, alone: Flat = member) -> Flat:
+        together = member
+        for batch in inner:
+            alone = together = _schedule(together, together, batch, range(batch.size), job.roles)
+        return _schedule(alone, together, outer, span, job.roles)
+
+    whole = range(outer.size)
+    if not is_small:
+        return over(whole)(*args)
+    parts = [jax.make_jaxpr(over(span))(*args) for span in _shares(outer, args)]
+    if not all(_fits_a_kernel(part.jaxpr) for part in parts):
+        return over(whole, _as_one_kernel(member))(*args)
+    # XLA runs independent kernels side by side.
+    outputs = [_as_one_kernel(core.jaxpr_as_fun(part))(*args) for part in parts]
+    return [jnp.concatenate(pieces) for pieces in zip(*outputs, strict=True)]
 
 
 def _lower_for_cpu(ctx: Any, *args: Any, job: _Job) -> Any:
@@ -236,14 +260,23 @@ mlir.register_lowering(_tuned_p, functools.partial(_lower, _plain))
 mlir.register_lowering(_tuned_p, _lower_for_cpu, platform="cpu")
 
 
-def _operations(jaxpr: core.Jaxpr) -> Iterator[str]:
+def _fits_a_kernel(jaxpr: core.Jaxpr, barred: tuple[str, ...] = ()) -> bool:
+    """Is it free of library calls? Scatters are `barred` unless `vmap` made them from slices."""
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        inner = list(core.jaxprs_in_params(equation.params))
+        name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
+        if name.startswith(_LIBRARY_CALLS + barred):
+            return False
+        if name in ("reduce_sum", "reduce_max", "reduce_min"):
+            terms = equation.invars[0].aval
+            if terms.size >= LIBRARY_SUM and jnp.issubdtype(terms.dtype, jnp.floating):
+                return False
         if equation.primitive is _tuned_p:
+            if equation.params["job"].batches:
+                return False
             inner.append(equation.params["job"].fast.jaxpr)
-        for each in inner:
-            yield from _operations(each)
+        if not all(_fits_a_kernel(each, barred) for each in inner):
+            return False
+    return True
 
 
 def _as_one_kernel(function: Flat) -> Flat:
@@ -266,21 +299,25 @@ def _as_one_kernel(function: Flat) -> Flat:
     return call
 
 
-def _schedule(function: Flat, mapped: tuple[bool, ...], roles: tuple[int, ...]) -> Flat:
-    """Map over a batch: in lockstep where covariances can be shared, and else one by one."""
+def _schedule(
+    alone: Flat, together: Flat, batch: _Batch, span: range, roles: tuple[int, ...]
+) -> Flat:
+    """Map over part of a batch: in lockstep where covariances can be shared, else one by one."""
+    mapped = batch.mapped
     varying = {role for role, is_mapped in zip(roles, mapped, strict=True) if is_mapped}
     is_gap = [is_mapped and role == _GAPS for role, is_mapped in zip(roles, mapped, strict=True)]
 
     def one_by_one(*args: Array) -> Sequence[Array]:
-        return _map(function, args, mapped, None)
+        return _map(alone, args, mapped, span, None)
 
     def in_lockstep(*args: Array) -> Sequence[Array]:
         first = [x[0] if gap else x for x, gap in zip(args, is_gap, strict=True)]
         data = [is_mapped and not gap for is_mapped, gap in zip(mapped, is_gap, strict=True)]
-        return _map(function, first, data, _LANES)
+        return _map(together, first, data, span, _LANES)
 
     def by_gaps(*args: Array) -> Sequence[Array]:
-        same = [jnp.all(x == x[0]) for x, gap in zip(args, is_gap, strict=True) if gap]
+        rows = [x.reshape(batch.size, -1) for x, gap in zip(args, is_gap, strict=True) if gap]
+        same = [jnp.all(x[span.start : span.stop] == x[0]) for x in rows]
         return lax.cond(jnp.all(jnp.stack(same)), in_lockstep, one_by_one, *args)
 
     if _MODEL in varying or _DATA not in varying:
@@ -289,50 +326,39 @@ def _schedule(function: Flat, mapped: tuple[bool, ...], roles: tuple[int, ...]) 
 
 
 def _map(
-    function: Flat, args: Sequence[Array], mapped: Sequence[bool], lanes: int | None
+    function: Flat, args: Sequence[Array], mapped: Sequence[bool], span: range, lanes: int | None
 ) -> Sequence[Array]:
     """Map `function` over the `mapped` arguments, one member or `lanes` members at a time."""
-    size = args[list(mapped).index(True)].shape[0]
+    size = len(span)
     blocks = size if lanes is None else -(-size // lanes)
     width = -(-size // blocks)
     if lanes is not None:
         function = _Batch(width, tuple(mapped)).vmap(function)
 
-    def block(i: Array) -> Sequence[Array]:
+    def block(first: Array) -> Sequence[Array]:
         take = lax.dynamic_index_in_dim if lanes is None else lax.dynamic_slice_in_dim
         how: dict[str, Any] = {"keepdims": False} if lanes is None else {"slice_size": width}
-        parts = [take(x, i * width, **how) if m else x for x, m in zip(args, mapped, strict=True)]
-        outputs = function(*parts)
+        how["allow_negative_indices"] = False
+        pairs = zip(args, mapped, strict=True)
+        outputs = function(*(take(x, span.start + first, **how) if m else x for x, m in pairs))
         return [out[None] for out in outputs] if lanes is None else outputs
 
-    # Slices are clamped, so a last block that would overhang overlaps the one before it.
     closed = jax.make_jaxpr(block)(0)
 
     def store(i: Array, outputs: list[Array]) -> list[Array]:
-        pairs = zip(outputs, core.jaxpr_as_fun(closed)(i), strict=True)
-        return [lax.dynamic_update_slice_in_dim(out, new, i * width, 0) for out, new in pairs]
+        first = jnp.minimum(i * width, size - width)  # the last block may overlap the one before
+        pairs = zip(outputs, core.jaxpr_as_fun(closed)(first), strict=True)
+        put = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+        return [put(out, new, first, 0) for out, new in pairs]
 
-    empty = [lax.empty((size, *out.shape[1:]), out.dtype) for out in closed.out_avals]
-    return lax.fori_loop(0, blocks, store, empty)
-
-
-def _across_cores(function: Flat, batch: _Batch) -> Flat:
-    """Cut a large batch into one kernel per core; XLA runs independent kernels side by side."""
-
-    def call(*args: Array) -> Sequence[Array]:
-        pairs = list(zip(args, batch.mapped, strict=True))
-        work = batch.size * sum(x.size // batch.size if mapped else x.size for x, mapped in pairs)
-        cores = min(_cores(), batch.size) if work >= _SPLIT_SIZE else 1
-        edges = [batch.size * i // cores for i in range(cores + 1)]
-        parts = [
-            function(*[x[start:stop] if mapped else x for x, mapped in pairs])
-            for start, stop in zip(edges, edges[1:], strict=False)
-        ]
-        return [jnp.concatenate(pieces) for pieces in zip(*parts, strict=True)]
-
-    return call
+    blank = [jnp.zeros((size, *out.shape[1:]), out.dtype) for out in closed.out_avals]
+    return lax.fori_loop(0, blocks, store, blank)
 
 
-def _cores() -> int:
+def _shares(batch: _Batch, args: Sequence[Array]) -> list[range]:
+    """Cut a large batch into one part for each core."""
+    pairs = zip(args, batch.mapped, strict=True)
+    work = sum(x.size if mapped else batch.size * x.size for x, mapped in pairs)
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(allowed or 1, _MAX_CORES)
+    cores = min(allowed or 1, _MAX_CORES, batch.size) if work >= _SPLIT_SIZE else 1
+    return [range(batch.size * i // cores, batch.size * (i + 1) // cores) for i in range(cores)]

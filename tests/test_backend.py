@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import kfjax as kf
 from kfjax._backend import tuned
-from tests.oracle import random_problem
+from tests.oracle import oracle, random_problem
 
 pytestmark = pytest.mark.optimised
 
@@ -63,6 +63,18 @@ def test_one_model(function):
 def test_a_model_each(function, count):
     scales, y = np.linspace(0.5, 2, count), records(count, 150, False)
     assert_equals_loop(jax.jit(jax.vmap(function))(scales, y), function, scales, y)
+
+
+def test_a_batch_too_wide_for_one_kernel():
+    fields, y, _ = random_problem(0, n=12, varying=False, full=False, gaps=0)
+    run = functools.partial(kf.log_likelihood, kf.Model(**fields))
+    batch = jax.jit(jax.vmap(run))(np.linspace(0, 1, 32)[:, None, None] * y)
+    assert_allclose(batch[-1], oracle(kf.Model(**fields), y).log_likelihood, 1e-10)
+
+
+def test_a_tuned_body_may_hold_a_long_sum():
+    total = tuned(lambda x, *, tuned: jnp.sum(x * x))
+    assert jax.jit(total)(np.ones(5000)) == 5000
 
 
 def test_a_bad_member_spoils_only_itself():

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from kfjax._filters.forward import add_exactly
 from kfjax._filters.problem import System
 from kfjax._filters.step import Columns, Covariance
 from kfjax._linalg.scan import scan_steps
@@ -80,17 +81,21 @@ def resolve(
     Also returns the last knowledge, and the innovations' share of -2 log-likelihood.
     """
 
-    def step(before: Knowledge, system: System, *entries: Any) -> tuple[Knowledge, tuple]:
+    def step(carry: tuple, system: System, *entries: Any) -> tuple[tuple, Any]:
+        before, total, lost = carry
         lesson, deviance = _learn(before, system.C, *entries[:2])
         after = lesson.after
         D = lax.cond(_is_open(after.D), exact_product, lambda _, D: D, system.faded, after.D)
-        return after._replace(D=D), (deviance, keep(system, lesson, entries[2]))
+        return (after._replace(D=D), *add_exactly(total, lost, deviance)), keep(
+            system, lesson, entries[2]
+        )
 
     if start is None:
         assert system.unknown is not None
         start = ignorance(system.unknown)
-    last, (deviances, kept) = scan_steps(step, start, (system,), (pivots, normalized, steps))
-    return last, deviances.sum(), kept
+    zero, stacked = jnp.zeros((), pivots.dtype), (pivots, normalized, steps)
+    (last, deviance, _), kept = scan_steps(step, (start, zero, zero), (system,), stacked)
+    return last, deviance, kept
 
 
 def _is_open(D: Array) -> Bool[Array, ""]:

@@ -44,8 +44,8 @@ def breakdown(result: Any) -> ValueError:
     broken = np.isnan(cov).any((1, 2)) | ~np.isfinite(np.asarray(result.mean)).all(1)
     k = int(np.argmax(broken)) if broken.any() else len(broken) - 1
     wider = "" if P.dtype == np.float64 else ', or use float64 (the JAX option "jax_enable_x64")'
-    recent = np.concatenate([mean[max(k - 1, 0) : k + 1].ravel() ** 2, P[k].ravel()])
-    if not broken.any() or np.isnan(recent).any() or np.finfo(P.dtype).max ** 0.9 < max(recent):
+    sizes = np.concatenate([abs(mean[k]), np.sqrt(abs(P[k])).ravel()])
+    if not broken.any() or not (sizes < np.finfo(P.dtype).max ** 0.45).all():
         return ValueError(
             f"The filter overflows {P.dtype} by step {k}: a state grows without being measured, "
             f"or the numbers are too large. Check A and C, or rescale the model{wider}."

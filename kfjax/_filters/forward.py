@@ -15,15 +15,15 @@ from kfjax._filters.step import (
     Estimate,
     Gain,
     Observed,
-    advance_cov,
     advance_mean,
+    carry_cov,
     correlate,
     measure_cov,
     measure_mean,
     noise_left,
 )
 from kfjax._linalg.scan import at_step, scan_steps, varies
-from kfjax._linalg.small import diagonal, epsilon, line
+from kfjax._linalg.small import diagonal, epsilon, line, symmetric
 
 # A covariance has settled once it moves by less than one rounding a step over this many steps.
 _WINDOW = 32
@@ -58,7 +58,7 @@ class CovarianceForm:
         return system.P0
 
     def covariance(self, spread: Any) -> Covariance:
-        return spread
+        return symmetric(spread)
 
     def scale(self, spread: Any) -> Array:
         """The size against which to judge a change in each entry."""
@@ -68,7 +68,7 @@ class CovarianceForm:
     def step(self, system: System, P: Any, observed: Observed, tuned: bool) -> tuple[Gain, Any]:
         gain = measure_cov(P, system.C, system.R, observed, system.reach, tuned=tuned)
         gain = correlate(gain, system.N)
-        return gain, advance_cov(system.faded, gain.cov, *noise_left(gain, system.W, system.N))
+        return gain, carry_cov(system.faded, gain.cov, *noise_left(gain, system.W, system.N))
 
     def forward(
         self, system: System, gaps: Gaps, record: Record, keep: Callable[[Step], Any], tuned: bool
@@ -178,19 +178,18 @@ def _with_shortcut(
     # Compiled, so that it is traced once for its shapes and for the loop.
     step_cov = jax.jit(lambda spread, observed: form.step(system, spread, observed, True))
 
+    def check(calm: Array, earlier: Array, spread: Array) -> tuple[Array, Array]:
+        is_close = jnp.all(abs(spread - earlier) <= tolerance * form.scale(spread))
+        return jnp.where(is_close, calm + 1, 0), spread
+
     def full_step(state: tuple) -> tuple:
-        k, _, earlier, carry, _, kept = state
+        k, calm, earlier, carry, _, kept = state
+        # Two checks in a row span the window and one step, so no cycle can pass for calm.
+        is_due = (k > last_change) & (lax.rem(k, _WINDOW) < 2)
+        calm, earlier = lax.cond(is_due, check, lambda *same: same[:2], calm, earlier, carry.spread)
         gain, spread = step_cov(carry.spread, row(gaps, k))
-
-        def check() -> tuple[Bool[Array, ""], Array]:
-            # The last step's change rules out a cycle whose period divides the window.
-            change = jnp.maximum(abs(spread - earlier), abs(spread - carry.spread))
-            return jnp.all(change <= tolerance * form.scale(spread)), spread
-
-        is_due = (k > last_change) & (lax.rem(k, _WINDOW) == 0)
-        settled, earlier = lax.cond(is_due, check, lambda: (False, earlier))
         carry, kept = mean_step(k, carry, gain, kept)
-        return k + 1, settled, earlier, carry._replace(spread=spread), gain, kept
+        return k + 1, calm, earlier, carry._replace(spread=spread), gain, kept
 
     def blank() -> tuple[Gain, PyTree]:
         gain, _ = step_cov(carry.spread, gaps[0])
@@ -199,8 +198,9 @@ def _with_shortcut(
     gain, kept = jax.eval_shape(blank)
     gain = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), gain)
     kept = jax.tree.map(lambda leaf: jnp.zeros((steps, *leaf.shape), leaf.dtype), kept)
-    state = (0, False, jnp.full_like(carry.spread, jnp.nan), carry, gain, kept)
-    k, _, _, carry, gain, kept = lax.while_loop(lambda s: (s[0] < steps) & ~s[1], full_step, state)
+    state = (0, 0, jnp.full_like(carry.spread, jnp.nan), carry, gain, kept)
+    state = lax.while_loop(lambda s: (s[0] < steps) & (s[1] < 2), full_step, state)
+    k, _, _, carry, gain, kept = state
     return lax.fori_loop(k, steps, lambda k, s: mean_step(k, s[0], gain, s[1]), (carry, kept))
 
 

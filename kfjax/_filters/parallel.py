@@ -76,7 +76,8 @@ class ParallelForm(CovarianceForm):
         b, _ = map_steps(step_mean, (*data, jnp.zeros_like(x0), P[:-1]), (gains,))
         L, b = prefixes(_chain, (L, b.at[0].add(mm(L[0], x0))))
         _, steps = map_steps(step_mean, (*data, _after(x0, b[:-1]), P[:-1]), (gains,))
-        return Outcome(jax.vmap(keep)(steps), b[-1], ahead[-1], jax.vmap(deviance_of)(steps).sum())
+        deviance = jax.vmap(deviance_of)(steps).sum()
+        return Outcome(jax.vmap(keep)(steps), b[-1], symmetric(ahead[-1]), deviance)
 
     def _predicted_covariances(self, system: System, gaps: Gaps) -> Float[Array, "time+1 n n"]:
         # Each step is expanded around a guess at its P⁻. Any guess gives the same result, as
@@ -88,7 +89,7 @@ class ParallelForm(CovarianceForm):
             gain, ahead = self.step(system, P, observed, False)
             H = gain.whitener.times(system.C)
             L = closed_loop(system._replace(A=system.faded), gain)
-            return _Stretch(L, ahead - next_guess, mm(H.T, H))
+            return _Stretch(L, symmetric(ahead) - next_guess, mm(H.T, H))
 
         stretches = map_steps(stretch, (system, gaps, guess[:-1], guess[1:]))
         changes = prefixes(_join, stretches).W

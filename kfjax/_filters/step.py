@@ -96,7 +96,7 @@ def measure_cov(
     Z = jnp.where(observed, whitener(on_observed(innovation_cov(P, C, R), observed)), 0)
     H = mm(Z, mm(C, P))
     K = mm(H.T, Z)
-    cov = P - mm(H.T, H)
+    cov = symmetric(P) - mm(H.T, H)
 
     eps = epsilon(P)
     cancelled = cancellation(diagonal(P), C, diagonal(R), diagonal(Z))
@@ -157,9 +157,14 @@ def noise_left(gain: Gain, W: Covariance, N: Array | None) -> tuple[Covariance, 
     return W - mm(gain.J, N.T), -mm(gain.K, N.T)
 
 
+def carry_cov(A: Array, P: Covariance, W: Covariance, cross: Array | None = None) -> Covariance:
+    """`A P A' + W`, and the terms from `cross = cov(x, w)`. It is symmetric only to round-off."""
+    return plus(mm(A, P, A.T) + W, None if cross is None else 2 * symmetric(mm(A, cross)))
+
+
 def advance_cov(A: Array, P: Covariance, W: Covariance, cross: Array | None = None) -> Covariance:
-    """`A P A' + W`, and the terms from `cross = cov(x, w)`."""
-    return symmetric(plus(mm(A, P, A.T) + W, None if cross is None else 2 * mm(A, cross)))
+    """`carry_cov`, made exactly symmetric. `measure_cov` does that itself, at less cost."""
+    return symmetric(carry_cov(A, P, W, cross))
 
 
 def advance_mean(A: Array, gain: Gain, estimate: Estimate, drive: Columns | None) -> Columns:

@@ -4,7 +4,8 @@ Each is written out in elementwise operations that XLA can fuse, and hands over 
 at the size where that measures faster.
 """
 
-from collections.abc import Callable
+import functools
+import itertools
 from typing import Any
 
 import jax
@@ -13,11 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-# A product goes to the library when it has more multiplications than the first number and no thin
-# side, or as many as the second whatever its shape: XLA does not fuse a sum of that size.
+from kfjax._backend import LIBRARY_SUM
+
+# A product goes to the library when it has more multiplications than this and no thin side, or so
+# many that XLA would not fuse their sum.
 _FUSED_PRODUCT = 12**3
 _THIN = 4
-_LARGEST_SUM = 4096
 
 # Factorisations are unrolled up to the first size, and are a loop up to the second.
 UNROLLED = 4
@@ -27,7 +29,7 @@ LOOPED = 12
 def mm(A: Float[Array, "i k"], B: Float[Array, "k j"], *rest: Array) -> Float[Array, "i j"]:
     """The matrix product `A @ B @ ...`, in full precision on every platform."""
     (i, k), j = A.shape, B.shape[1]
-    if i * k * j >= _LARGEST_SUM or (i * k * j > _FUSED_PRODUCT and min(i, k, j) > _THIN):
+    if i * k * j >= LIBRARY_SUM or (i * k * j > _FUSED_PRODUCT and min(i, k, j) > _THIN):
         product = jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
     else:
         left = lax.broadcast_in_dim(A, (i, k, j), (0, 1))
@@ -67,16 +69,36 @@ def whitener(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
     m = len(S)
     if m > LOOPED:
         return lower_inverse(lax.linalg.cholesky(S))
+    if m <= UNROLLED:
+        return _whitener_by_entries(S)
     index = jnp.arange(m)[:, None]
 
-    def eliminate(j: Array | int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(j: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         # Row operations that turn S into Σ' turn I into Σ⁻¹.
         S, Z = pair
         inverse = lax.rsqrt(line(line(S, j, 0), j, 1))
         column, row = jnp.where(index > j, line(S, j, 1) * inverse, 0), line(Z, j, 0) * inverse
         return S - column * column.T, jnp.where(index == j, row, Z - column * row)
 
-    return _repeat(m, eliminate, (S, eye(m, S)))[1]
+    return lax.fori_loop(0, m, eliminate, (S, eye(m, S)))[1]
+
+
+def _whitener_by_entries(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """The same row operations on single entries, with the square roots left for the end.
+
+    A filter's step waits on this chain of operations, so its length sets the speed.
+    """
+    m = len(S)
+    s = {(i, j): lax.slice(S, (j, i), (j + 1, i + 1)) for i in range(m) for j in range(i + 1)}
+    z: dict[tuple[int, int], Any] = {(i, i): 1 for i in range(m)}
+    for j, i in itertools.combinations(range(m), 2):
+        share = s[i, j] * (1 / s[j, j])
+        s |= {(i, k): s[i, k] - share * s[k, j] for k in range(j + 1, i + 1)}
+        z |= {(i, k): z.get((i, k), 0) - share * z[j, k] for k in range(j + 1)}
+    Z, place = jnp.zeros_like(S), np.arange(m * m).reshape(m, m)
+    for (i, j), entry in z.items():
+        Z = jnp.where(place == place[i, j], entry * lax.rsqrt(s[i, i]), Z)
+    return Z
 
 
 def lower_inverse(L: Float[Array, "m m"]) -> Float[Array, "m m"]:
@@ -91,7 +113,9 @@ def lower_inverse(L: Float[Array, "m m"]) -> Float[Array, "m m"]:
         row = line(X, j, 0) / line(column, j, 0)
         return jnp.where(index == j, row, X - column * row)
 
-    return _repeat(m, substitute, eye(m, L))
+    if m > UNROLLED:
+        return lax.fori_loop(0, m, substitute, eye(m, L))
+    return functools.reduce(lambda X, j: substitute(j, X), range(m), eye(m, L))
 
 
 def line(M: Float[Array, "n k"], j: Array | int, axis: int) -> Array:
@@ -99,14 +123,6 @@ def line(M: Float[Array, "n k"], j: Array | int, axis: int) -> Array:
     if isinstance(j, int):
         return lax.slice_in_dim(M, j, j + 1, axis=axis)
     return lax.dynamic_slice_in_dim(M, j, 1, axis, allow_negative_indices=False)
-
-
-def _repeat(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
-    if count > UNROLLED:
-        return lax.fori_loop(0, count, step, state)
-    for j in range(count):
-        state = step(j, state)
-    return state
 
 
 def snap(X: Array, where: Array) -> Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._linalg.small import diagonal, mm
+from kfjax._linalg.small import diagonal, line, mm
 
 # Larger matrices go to the library.
 _LOOPED = 12
@@ -47,8 +47,8 @@ def _eliminate(A: Float[Array, "n n"], B: Float[Array, "n k"]) -> Float[Array, "
 
     def substitute(i: Array, X: Array) -> Array:
         j = n - 1 - i
-        column = _line(rows, j, 1)
-        row = _line(X, j, 0) / _line(column, j, 0)
+        column = line(rows, j, 1)
+        row = line(X, j, 0) / line(column, j, 0)
         return jnp.where(index < j, X - column * row, jnp.where(index == j, row, X))
 
     return lax.fori_loop(0, n, substitute, rows[:, n:])
@@ -60,16 +60,11 @@ def _triangulate(rows: Float[Array, "n k"]) -> Float[Array, "n k"]:
     index = lax.iota(jnp.int32, n)[:, None]
 
     def clear_column(j: Array, rows: Array) -> Array:
-        size = jnp.where(index >= j, abs(_line(rows, j, 1)), -1)
+        size = jnp.where(index >= j, abs(line(rows, j, 1)), -1)
         best = jnp.where(size == size.max(), index, n - 1).min()
-        pivot = _line(rows, best, 0)
-        rows = jnp.where(index == best, _line(rows, j, 0), rows)
-        below = rows - _line(rows, j, 1) / _line(pivot, j, 1) * pivot
+        pivot = line(rows, best, 0)
+        rows = jnp.where(index == best, line(rows, j, 0), rows)
+        below = rows - line(rows, j, 1) / line(pivot, j, 1) * pivot
         return jnp.where(index > j, below, jnp.where(index == j, pivot, rows))
 
     return lax.fori_loop(0, n - 1, clear_column, rows)
-
-
-def _line(M: Float[Array, "n k"], j: Array, axis: int) -> Array:
-    """Row or column j, by a slice, which fuses where a gather does not."""
-    return lax.dynamic_slice_in_dim(M, j, 1, axis, allow_negative_indices=False)

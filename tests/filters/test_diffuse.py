@@ -66,7 +66,7 @@ def test_every_field_equals_the_limit_of_a_vague_start():
     assert_allclose(filtered.log_likelihood, expected.log_likelihood + 1.5 * np.log(1e30), 1e-10)
     for name in ("cov", "pred_cov", "innovation_cov"):
         limit = getattr(expected, name)
-        limit = np.where(abs(limit) > 1e15, limit * np.inf, limit)
+        limit = np.where(abs(limit) > 1e15, np.copysign(np.inf, limit), limit)
         is_fixed = np.isfinite(np.diagonal(limit, axis1=1, axis2=2))
         known = is_fixed[:, None] | is_fixed[..., None] | np.isinf(limit)
         assert_allclose(np.asarray(getattr(filtered, name))[known], limit[known], 1e-8, 1e-8)
