@@ -29,7 +29,7 @@ _MOST_CHANNELS = 4
 class Diagnosis(Printable):
     """The outcome of `diagnose`, which prints as a table with a verdict.
 
-    - `ok`: True if the filter ran and every test passed.
+    - `ok`: True if the filter ran and every test passed. It is the diagnosis's truth value too.
     - `nis`: the mean square of the normalised innovations, which is near 1 for a right model.
     - `variance`, `bias`: their mean square and their mean, for each channel.
     - `whiteness`: the Ljung–Box statistic of each channel.
@@ -52,6 +52,9 @@ class Diagnosis(Printable):
     ok: Bool[Array, ""]
     false_alarm: Float[Array, ""]
     filtered: Any
+
+    def __bool__(self) -> bool:
+        return bool(self.ok)
 
     @property
     def verdict(self) -> str:

@@ -196,6 +196,10 @@ def test_too_little_data_and_failed_filters(ys):
     assert "not white" in of_innovations(np.ones((T, 2)) * np.sin(np.arange(T))[:, None]).verdict
 
 
+def test_the_truth_value_is_ok():
+    assert of_innovations(white()) and not of_innovations(2 * white())
+
+
 def test_printing():
     diagnosis = of_innovations(white() * [1, 1.3])
     lines = str(diagnosis).splitlines()
