@@ -132,7 +132,9 @@ def draw(log: Log, filtered: kf.Filtered, hunt: Hunt, path: Path) -> None:
     figure = Figure(figsize=(9, 9), layout="constrained")
     heater, errors, fault = figure.subplots(3, sharex=True)
     name = "above the room (K)"
-    plot.estimates(filtered, rise(log), times=log.times, name=name, label="heater", ax=heater)
+    plot.estimates(
+        filtered, rise(log), channel=0, times=log.times, name=name, label="heater", ax=heater
+    )
     plot.innovations(filtered, times=log.times, names=["T1"], ax=errors)
     found, names = (hunt.estimate, hunt.detection), ["estimate", "slope"]
     plot.faults(*found, channel=0, truth=hunt.drift, times=log.times, names=names, ax=fault)

@@ -6,6 +6,7 @@ import numpy as np
 
 from kfjax._arrays import Numbers, shape_error
 from kfjax._host import on_host, optional
+from kfjax._models.model import Model
 from kfjax._models.simulate import Simulation
 
 if TYPE_CHECKING:
@@ -75,6 +76,37 @@ def columns(name: str, value: Numbers, steps: int) -> np.ndarray:
     if array.ndim not in (1, 2) or len(array) != steps:
         raise shape_error(name, array.shape, f"({steps},) or ({steps}, columns)")
     return array.reshape(steps, -1)
+
+
+def readings(model: Any, y: np.ndarray, state: int, channel: Any) -> tuple[int, np.ndarray]:
+    """The channel to draw with a state, and its values: in the state's units if it reads that."""
+    width = y.shape[1]
+    if not isinstance(model, Model) or model._sizes()[1] != width:
+        if channel is None and width > 1:
+            raise ValueError(
+                f"y has {width} columns, and nothing says which measures state {state}: "
+                "pick one with channel=."
+            )
+        channel = one("channel", 0 if channel is None else channel, width)
+        return channel, y[:, channel]
+
+    def acts(gain: Any) -> np.ndarray:
+        return np.asarray(gain).reshape(-1, *gain.shape[-2:]).any(0)
+
+    direct = acts(model.C)[:, state] & (acts(model.C).sum(1) == 1)
+    if model.D is not None:
+        direct &= ~acts(model.D).any(1)
+    if channel is None and not direct.any():
+        raise ValueError(
+            f"No sensor measures state {state} alone, without other states or inputs. "
+            "Leave y out, or pick a column to draw as it is with channel=."
+        )
+    channel = one("channel", direct.argmax() if channel is None else channel, width)
+    if not direct[channel]:
+        return channel, y[:, channel]
+    scale = np.asarray(model.C)[..., channel, state]
+    offset = 0 if model.y_offset is None else np.asarray(model.y_offset)[..., channel]
+    return channel, (y[:, channel] - offset) / np.where(scale == 0, np.nan, scale)
 
 
 def true_values(truth: Any, steps: int, size: int, picks: list[int]) -> np.ndarray:

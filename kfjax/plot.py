@@ -55,8 +55,10 @@ def estimates(
 
     - `result`: from a filter, the smoother or `forecast`. Where a diffuse start leaves the state
       unknown, there is no line and the band fills the plot.
-    - `y`: measurements, drawn as dots. Of several columns, `channel` picks one; the default is
-      the one numbered like the state. A pandas object also gives the times and the axis label.
+    - `y`: measurements, drawn as dots. A pandas object also gives the times and the axis label.
+    - `channel`: the column of y. For a result of `filter` the default is the first sensor that
+      measures this state alone, and such a sensor is drawn in the state's units, free of its
+      scale and `y_offset`. Other results hold no model, and need `channel` if y has several.
     - `truth`: a `Simulation`, the true states, or this state's true values.
     - `name`, `label`: the text for the vertical axis, and for the legend.
     """
@@ -67,16 +69,16 @@ def estimates(
     time = draw.time_axis(times, steps, y)
     if y is not None:
         data = draw.columns("y", y, steps)
-        default = state if data.shape[1] > 1 else 0
-        channel = draw.one("channel", default if channel is None else channel, data.shape[1])
-        name = name or dict(enumerate(draw.column_names(y))).get(channel)
+        channel, dots = draw.readings(getattr(result, "model", None), data, state, channel)
+        if np.array_equal(dots, data[:, channel], equal_nan=True):
+            name = name or dict(enumerate(draw.column_names(y))).get(channel)
     if truth is not None:
         truth = draw.true_values(truth, steps, n, [state])
     ax = draw.axes(ax)
     time.apply(ax)
     if y is not None:
         size = 4 if steps <= 300 else 2
-        ax.plot(time.x, data[:, channel], ".", color="0.5", markersize=size, label="measured")
+        ax.plot(time.x, dots, ".", color="0.5", markersize=size, label="measured")
     if truth is not None:
         ax.plot(time.x, truth, zorder=2.5, **_TRUTH)
     kind = type(result).__name__.lower()

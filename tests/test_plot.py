@@ -74,12 +74,28 @@ def test_every_plot_takes_real_results_and_returns_labelled_axes():
 
 
 def test_estimates_show_the_chosen_state():
-    ax = plot.estimates(RESULT, MEAN + 1, state=1, truth=kf.Simulation(-MEAN, MEAN, True), sigmas=3)
+    truth = kf.Simulation(-MEAN, MEAN, True)
+    ax = plot.estimates(RESULT, MEAN + 1, state=1, channel=1, truth=truth, sigmas=3)
     assert_array_equal(line(ax, "estimate ± 3σ").get_ydata(), MEAN[:, 1])
     assert_array_equal(line(ax, "measured").get_ydata(), MEAN[:, 1] + 1)
     assert_array_equal(line(ax, "truth").get_ydata(), -MEAN[:, 1])
     assert_allclose(band_at(ax, 5), MEAN[5, 1] + np.array([-3, 3]))
     assert ax.get_ylim()[1] > MEAN[:, 1].max() + 3
+
+
+def test_the_dots_come_from_the_sensor_that_measures_the_state():
+    model = kf.Model(A=np.eye(3), C=[[1, 0, 0], [0, 0, -2]], Q=1, R=1, y_offset=[0, 20])
+    result = SimpleNamespace(mean=np.ones((T, 3)), cov=np.ones((T, 3, 3)), model=model)
+
+    def dots(y=MEAN, **options):
+        return line(plot.estimates(result, y, **options), "measured").get_ydata()
+
+    assert_array_equal(dots(), MEAN[:, 0])
+    assert_allclose(dots(state=2), (20 - MEAN[:, 1]) / 2)
+    assert_array_equal(dots(state=1, channel=1), MEAN[:, 1])
+    assert_array_equal(dots(MEAN[:, 1], state=1), MEAN[:, 1])
+    with pytest.raises(ValueError, match="No sensor measures state 1 alone.*channel="):
+        dots(state=1)
 
 
 @pytest.mark.parametrize("variance", [np.inf, 1e12])
@@ -199,6 +215,7 @@ def test_bode_finds_its_own_frequencies():
         (lambda: plot.estimates(MODEL), "Model has no mean"),
         (lambda: plot.estimates(MEAN), "ndarray has no mean"),
         (lambda: plot.estimates(RESULT, state=2), "state must be a whole number from 0 to 1"),
+        (lambda: plot.estimates(RESULT, MEAN), "pick one with channel="),
         (lambda: plot.estimates(RESULT, MEAN.T), r"y has shape \(2, 40\)"),
         (lambda: plot.estimates(RESULT, times=[1, 2]), r"times has shape \(2,\)"),
         (lambda: plot.estimates(RESULT, truth=np.ones((T, 3))), "truth has shape"),
