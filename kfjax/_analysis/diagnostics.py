@@ -12,6 +12,7 @@ from kfjax._analysis.verdict import explain
 from kfjax._analysis.whiteness import checked_lags, innovations_of
 from kfjax._arrays import Numbers, as_array, is_concrete, shape_error, to_device
 from kfjax._display import Printable, count, is_readable, table
+from kfjax._filters import rounding
 
 _TESTS = {
     "nis": ("NIS", "too low", "too high"),
@@ -70,6 +71,9 @@ class Diagnosis(Printable):
             return "The filter itself failed. Call it outside jit and vmap to learn why."
         if not np.any(self.samples):
             return "Nothing was tested: the record has no innovations."
+        model = getattr(self.filtered, "model", None)
+        if model is not None and (complaint := rounding.complaint(model, self.filtered)):
+            return f"{complaint} Until then, the tests say little about the model."
         if self.ok:
             return "The filter looks consistent: its innovations are white, and of the right size."
         tests = jax.device_get(self)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float
 
 from kfjax._arrays import Numbers, as_array, cast, is_concrete, shape_error, to_device
 from kfjax._backend import for_all
-from kfjax._filters import failure
+from kfjax._filters import failure, rounding
 from kfjax._filters.online import checked_belief
 from kfjax._filters.passes import METHODS, filter_pass, likelihood_pass, smooth_pass
 from kfjax._filters.problem import pose
@@ -47,19 +48,25 @@ def filter(
     - `fading`: α ≥ 1, which makes the filter forget old data.
     - `start`: a belief to use in place of the model's start. `start=previous.next` continues a
       long record; the pieces' log-likelihoods add up.
+
+    A call that is not traced gives a `RuntimeWarning` if the last mean is so far from zero that
+    its round-off exceeds a tenth of its standard deviation.
     """
     require_kind(model)
     model, y, u = checked_record(model, y, u)
     if start is not None:
         start = cast(checked_belief("start", start, model), y.dtype)
     result = _trusted(_filter, method, model, y, u, start, _checked_fading(fading, y.dtype))
+    _warn_of_rounding(model, result)
     return dataclasses.replace(result, model=model)
 
 
 def smooth(model: Model, y: Numbers, u: Numbers = None, *, method: str = "auto") -> Smoothed:
     """Estimate the state at each step from the whole record. The arguments are as for `filter`."""
     require_kind(model)
-    return _trusted(_smooth, method, *checked_record(model, y, u))
+    result = _trusted(_smooth, method, *checked_record(model, y, u))
+    _warn_of_rounding(model, result)
+    return result
 
 
 def log_likelihood(
@@ -72,6 +79,11 @@ def log_likelihood(
     """
     require_kind(model)
     return _trusted(_log_likelihood, method, *checked_record(model, y, u))
+
+
+def _warn_of_rounding(model: Model, result: Filtered | Smoothed) -> None:
+    if complaint := rounding.complaint(model, result):
+        warnings.warn(complaint, RuntimeWarning, stacklevel=3)
 
 
 def _checked_fading(fading: Numbers, dtype: np.dtype) -> Array | None:

@@ -1,5 +1,6 @@
 import dataclasses
 import re
+import warnings
 from types import SimpleNamespace
 
 import jax
@@ -133,6 +134,18 @@ def test_a_diffuse_start_in_float32_far_from_zero():
     diagnosis = kf.diagnose(kf.filter(model, y))
     assert diagnosis.samples == T - 6 and diagnosis.nis.value.dtype == np.float32
     assert "R looks too small" in str(diagnosis) and "Q looks" not in str(diagnosis)
+
+
+def test_an_offset_that_float32_cannot_carry_is_named_first():
+    y = (101325 + 0.01 * white()[:, 0]).astype("f4")
+    model = kf.Model(A=np.float32(1), C=1, Q=1e-6, R=1e-4, diffuse=True)
+    with pytest.warns(RuntimeWarning, match="Subtract the offset.*float64"):
+        filtered = kf.filter(model, y)
+    assert kf.diagnose(filtered).verdict.startswith("Round-off spoils the estimates: state 0")
+    with warnings.catch_warnings(action="error"):
+        kf.filter(model, y - y[0])
+        kf.filter(model.replace(Q=1, R=0), y - y[0] + 5)
+        kf.filter(model.replace(A=np.float32(0.95), Q=0), y)
 
 
 def test_the_statistics_equal_those_of_scipy_and_statsmodels():
