@@ -14,6 +14,7 @@ from jax.extend.random import threefry2x32_p
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float32, PRNGKeyArray, PyTree, UInt32
 
+from kfjax._models import checks
 from kfjax._progress import Progress
 
 # Chunks that a device sums in one call. Longer sums are left to the host, which has float64.
@@ -25,10 +26,8 @@ Summand = Callable[[PyTree, UInt32[Array, " run"], Bool[Array, " run"]], PyTree]
 
 def seed_of(key: PRNGKeyArray) -> UInt32[Array, "2"]:
     """A seed for `white_noise`, from a key of any kind."""
-    try:
-        return jax.random.bits(key, (2,), jnp.uint32)
-    except (TypeError, ValueError):
-        raise ValueError(f"key must be one key, such as jax.random.key(0), not {key!r}.") from None
+    checks.require_key(key)
+    return jax.random.bits(key, (2,), jnp.uint32)
 
 
 def white_noise(

@@ -1,5 +1,7 @@
 """Checks on what users pass: shapes always, and values whenever they are concrete."""
 
+import operator
+import reprlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -89,11 +91,31 @@ def series(name: str, value: Numbers, steps: Size, width: int) -> Any:
 
 def whole_number(name: str, value: Any) -> int:
     """A count of at least one, known before tracing."""
-    if not is_concrete(value):
+    if not getattr(value, "ndim", 0) and not is_concrete(value):
         raise ValueError(f"{name} sets an array's length, so it must be static under jax.jit.")
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
-    return int(value)
+    try:
+        number = 0 if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = 0
+    if number < 1:
+        raise ValueError(
+            f"{name} must be a whole number (an int) of at least 1, not {_briefly(value)}."
+        )
+    return number
+
+
+def require_key(key: Any) -> None:
+    """Raise unless this is one random key, typed or raw."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else shape in ((2,), (4,)) and dtype == np.uint32):
+        raise ValueError(f"key must be one key, such as jax.random.key(0), not {_briefly(key)}.")
+
+
+def _briefly(value: Any) -> str:
+    if getattr(value, "ndim", 0):
+        return f"an array of shape {tuple(value.shape)}"
+    return reprlib.repr(value)
 
 
 def common_length(arrays: dict[str, Any]) -> int | None:

@@ -33,6 +33,7 @@ def simulate(model: Model, key: PRNGKeyArray, steps: int, u: Numbers = None) -> 
     """
     require_kind(model)
     require_proper_start(model, "A simulation")
+    checks.require_key(key)
     steps = checks.whole_number("steps", steps)
     dtype = float_dtype(model.A, u)
     model, u = cast((model, checked_inputs(model, u, steps)), dtype)

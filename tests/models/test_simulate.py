@@ -48,3 +48,15 @@ def test_failures():
         kf.simulate(model, key, 2.5)
     with pytest.raises(ValueError, match="diffuse"):
         kf.simulate(model.replace(diffuse=True), key, 5)
+
+
+def test_arguments_in_the_wrong_place():
+    model, key, u = kf.Model(A=0.5, B=1, C=1, Q=1, R=1), jax.random.key(0), np.ones(600)
+    for arguments, words in [
+        ((key, u), r"steps must be a whole number.*an array of shape \(600,\)"),
+        ((key, 1e4, u), "an int"),
+        ((600, u), "key must be one key"),
+        ((0, 600, u), "key must be one key"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            kf.simulate(model, *arguments)
