@@ -71,6 +71,7 @@ def detect_faults(
 
     A fault that the sensors cannot tell from the state, or from another fault, gives a warning
     and a False in `distinguishable`. Its false-alarm rate still holds, but it may go unnoticed.
+    Faults that can never raise an alarm, as with Q and P0 both zero, give a warning too.
     """
     model, faults, y, u = checked_fault_record(model, faults, y, u)
     rate = _checked_rate(false_alarm, y.dtype)
@@ -84,6 +85,13 @@ def detect_faults(
             f"The faults with index {lost} cannot be told apart from the state, or from each "
             "other: the model with its faults is not observable. They may go unnoticed or be "
             "blamed on the wrong channel. Add a sensor, or model fewer faults.",
+            stacklevel=2,
+        )
+    if is_concrete(result) and not np.asarray(result.degrees_of_freedom).any():
+        warnings.warn(
+            "Nothing was tested, so no alarm could be raised: the data never move the estimate of "
+            "any fault. Give the faults a Q or a P0 above zero, and check that they reach a "
+            "sensor that has readings.",
             stacklevel=2,
         )
     return result
@@ -148,5 +156,5 @@ def _summary(alarm: np.ndarray, channel: np.ndarray) -> str:
     first, last = np.flatnonzero(alarm)[[0, -1]]
     return (
         f"at {alarm.sum():,} of {count(len(alarm), 'step')}: the first at step {first} "
-        f"(channel {channel[first]}), the last at step {last} (channel {channel[last]})"
+        f"(fault {channel[first]}), the last at step {last} (fault {channel[last]})"
     )

@@ -110,7 +110,7 @@ def test_a_ramp_is_blamed_on_its_offset():
     result = kf.detect_faults(PLANT, ramps, y, U)
     assert result.channel[0] == -1 and set(np.asarray(result.channel[1:])) <= {0, 1}
     assert result.alarm[-20:].all() and not result.channel[-20:].any()
-    assert "the last at step 59 (channel 0)" in repr(result)
+    assert "the last at step 59 (fault 0)" in repr(result)
 
 
 def test_the_nile_drops_soon_after_1899():
@@ -124,6 +124,13 @@ def test_a_diffuse_level_does_not_move_the_statistic():
     # In the first year that can hold a drift, the test compares it with the mean of all before.
     flow, R = nile_fault.FLOW, river[0].R.item()
     assert_allclose(near.statistic[21], (flow[21] - flow[:21].mean()) ** 2 / (R * (1 + 1 / 21)))
+
+
+def test_faults_that_can_never_alarm_are_reported():
+    faults = kf.Faults.ramp(PLANT, sensors=1, actuators=0, slope_P0=1e-4)
+    frozen = faults.replace(Q=0 * np.asarray(faults.Q), P0=0)
+    with pytest.warns(UserWarning, match="no alarm could be raised"):
+        assert not kf.detect_faults(PLANT, frozen, HEALTHY[0], U).alarm.any()
 
 
 def test_faults_that_look_like_the_state_are_reported():
