@@ -26,6 +26,10 @@ _FAULTS = {
     "x0": "The start looks wrong: x0 is further from the first state than P0 allows.",
     "y_offset": "The innovations are biased: a constant offset (y_offset) seems to be missing.",
     "x_offset": "The innovations are biased: a constant input (x_offset) seems to be missing.",
+    "offset": (
+        "The innovations are biased: a constant seems to be missing, and an offset (y_offset) "
+        "explains them as well as an input (x_offset)."
+    ),
 }
 _NAMES = {"A": "the dynamics", "Q": "Q", "R": "R", "x0": "the start", "B": "B"}
 _NAMES |= dict.fromkeys(("x_offset", "y_offset"), "an offset")
@@ -70,7 +74,7 @@ def explain(filtered: Any, tests: Any, false_alarm: float) -> str:
     sentences = (
         []
         if best.kind == "none"
-        else [_cause(best, filtered.model, record, first), *_rival(ranked)]
+        else [_cause(ranked, filtered.model, record, first), *_rival(ranked)]
     )
     if len(outliers):
         steps = ", ".join(map(str, outliers[:5])) + (", ..." if len(outliers) > 5 else "")
@@ -98,20 +102,40 @@ def _spikes(residual: np.ndarray, limit: float) -> np.ndarray:
     return far & ~np.append(False, far[:-1])
 
 
-def _cause(repair: Repair, model: Any, record: Replay, start: int) -> str:
+def _cause(ranked: list[Repair], model: Any, record: Replay, start: int) -> str:
+    repair = ranked[0]
     if repair.onset:
         return f"An offset sets in near step {start + repair.onset}: look for a fault."
     first, *others = repair.kind.split()
     noises = [_rescaling(k, getattr(repair.change, k), getattr(model, k)) for k in ("Q", "R")]
     if first in ("Q", "R"):
         return " ".join(filter(None, noises)) or "Q and R look slightly off."
+    if first.endswith("offset") and _offsets_tie(ranked, model):
+        first = "offset"
     text = _FAULTS[first].format(gain=_strength(record.unit.B * repair.change.B))
     return f"{text} Q and R may need tuning too." if others and any(noises) else text
 
 
+def _offsets_tie(ranked: list[Repair], model: Any) -> bool:
+    """Does the other kind of constant offset explain the record as well as the best repair?"""
+    is_input = ranked[0].kind.startswith("x_offset")
+    # Unless the plant integrates it, a constant input only shifts the state, as the start can if it
+    # is diffuse. The replay has a proper start, so its merits miss that tie.
+    if is_input and all(model.diffuse) and abs(np.linalg.eigvals(model.A) - 1).min() > 1e-6:
+        return True
+    other = "y_offset" if is_input else "x_offset"
+    close = (repair for repair in ranked if repair.merit > ranked[0].merit - TIE)
+    return any(repair.kind.startswith(other) and not repair.onset for repair in close)
+
+
 def _strength(excess: float) -> str:
+    if excess < -1.05:
+        size = "" if abs(excess + 2) < 0.1 else f", and {_strength(-2 - excess)}"
+        return f"with the opposite sign{size or ' to what'}"
     if abs(excess) < 0.5:
         return f"{100 * abs(excess):.2g}% {'more' if excess > 0 else 'less'} strongly than"
+    if excess < -0.95:
+        return "hardly at all, unlike what"
     return f"{1 + excess:.3g} times as strongly as"
 
 

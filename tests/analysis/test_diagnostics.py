@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import fft, stats
+from scipy import fft, signal, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import kfjax as kf
@@ -110,7 +110,8 @@ def test_other_causes(ys):
     assert verdict(wrong(R=0), y).startswith("R looks too small: it has a variance of zero")
     assert verdict(wrong(Q=0), y).startswith("Q looks too small: it has a variance of zero")
     assert verdict(TRUTH.replace(x0=[30, 0]), y).startswith("The start looks wrong")
-    assert "(y_offset) seems to be missing" in verdict(TRUTH, y + [1, 0])
+    assert re.match(r"The innovations are biased.*\(y_offset\)", verdict(TRUTH, y + [1, 0]))
+    assert "inputs act with the opposite sign" in verdict(TRUTH.replace(B=[0, -0.3]), y)
     step = np.arange(T)[:, None]
     assert "offset sets in near step 200" in verdict(TRUTH, y + 8 * (step >= 200))
     assert "stay correlated" in verdict(TRUTH, y + np.sin(1.3 * step))
@@ -134,6 +135,15 @@ def test_a_diffuse_start_in_float32_far_from_zero():
     diagnosis = kf.diagnose(kf.filter(model, y))
     assert diagnosis.samples == T - 6 and diagnosis.nis.value.dtype == np.float32
     assert "R looks too small" in str(diagnosis) and "Q looks" not in str(diagnosis)
+
+
+def test_offsets_that_tie_are_both_named():
+    w, v = white().T
+    y = (20 + signal.lfilter([0.1], [1, -0.97], w) + 0.2 * v).astype("f4")
+    y[:5] = np.nan
+    model = kf.Model(A=np.float32(0.97), C=1, Q=0.01, R=0.04, diffuse=True)
+    text = kf.diagnose(kf.filter(model, y)).verdict
+    assert "y_offset" in text and "x_offset" in text
 
 
 def test_an_offset_that_float32_cannot_carry_is_named_first():
