@@ -80,6 +80,7 @@ class ContinuousModel(LinearModel):
 
         The input is held between samples, and a density R becomes the variance `R / dt`.
 
+        - `dt`: a number, or a duration such as a `timedelta`, which counts in seconds.
         - `times`: T increasing stamps, even or not; dates count in seconds. The model then varies
           in time, and its last step, which only forecasts use, is as long as the one before.
         - `method`: `"exact"`, right for any step however stiff the plant, or `"euler"`:
@@ -90,7 +91,7 @@ class ContinuousModel(LinearModel):
             raise ValueError(f'method must be "exact" or "euler", not {method!r}.')
         if (dt is None) == (times is None):
             raise ValueError("Give either the step dt or the time stamps times, and not both.")
-        steps = _step(dt) if times is None else intervals(times)
+        steps = checked_step(dt) if times is None else intervals(times)
         if times is not None:
             checks.require_length(self._varying(), len(steps))
         if is_concrete(steps) and not _may_stand_still(self) and not np.all(steps):
@@ -106,7 +107,14 @@ class ContinuousModel(LinearModel):
         return model
 
 
-def _step(dt: Numbers) -> Any:
+def checked_step(dt: Numbers) -> Any:
+    """One positive step. A duration counts in seconds."""
+    if hasattr(type(dt), "nanos"):  # the freq of a pandas index
+        dt = np.timedelta64(dt.nanos, "ns")
+    if isinstance(dt, datetime.timedelta):
+        dt = dt / datetime.timedelta(seconds=1)
+    elif getattr(getattr(dt, "dtype", None), "kind", "") == "m":
+        dt = np.asarray(dt) / np.timedelta64(1, "s")
     dt = as_array("dt", dt)
     if dt.ndim:
         raise shape_error("dt", dt.shape, "a scalar (give uneven time stamps as times=)")

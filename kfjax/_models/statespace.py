@@ -26,7 +26,7 @@ from kfjax._linalg.exponential import exact_steps, held_step
 from kfjax._linalg.factor import over_time
 from kfjax._linalg.small import eye, mm
 from kfjax._models import checks
-from kfjax._models.continuous import _step, intervals
+from kfjax._models.continuous import checked_step, intervals
 from kfjax._models.simulate import propagate
 
 
@@ -54,7 +54,7 @@ class StateSpace(Printable):
         if not is_concrete(dt):
             raise ValueError("dt is part of a StateSpace's type: it must be static under jax.jit.")
         # python-control marks continuous time with 0.
-        self.dt = None if dt is None or np.array_equal(dt, 0) else float(_step(dt))
+        self.dt = None if dt is None or np.array_equal(dt, 0) else float(checked_step(dt))
 
     def __call__(self, s: Numbers) -> Complex[Array, "*points output input"]:
         """The transfer matrix at a complex s (z in discrete time), or at each in an array."""
@@ -110,7 +110,9 @@ class StateSpace(Printable):
     def _steps(self, length: int, dt: Numbers, times: Numbers) -> Any:
         """The time from each sample to the next, or None for a discrete system."""
         if self.dt is not None:
-            agrees = dt is None or (is_concrete(dt) and np.isclose(_step(dt), self.dt, atol=0))
+            agrees = dt is None or (
+                is_concrete(dt) and np.isclose(checked_step(dt), self.dt, atol=0)
+            )
             if times is not None or not agrees:
                 raise ValueError(f"The system is discrete, with dt = {self.dt:g}: give no other.")
             return None
@@ -119,7 +121,7 @@ class StateSpace(Printable):
                 "The system is continuous: give either the step dt or the time stamps times."
             )
         if times is None:
-            return _step(dt)
+            return checked_step(dt)
         if (shape := np.shape(times) if is_concrete(times) else jnp.shape(times)) != (length,):
             raise shape_error("times", shape, f"({length},), one stamp for each input,")
         return intervals(times) if length > 1 else np.ones(1)

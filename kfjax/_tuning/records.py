@@ -80,7 +80,9 @@ def sampling(model: LinearModel, dt: Numbers, times: Numbers) -> Any:
         raise ValueError("dt and times are for a ContinuousModel; this model is already discrete.")
     if dt is not None and times is not None:
         raise ValueError("Give either the step dt or the time stamps times, and not both.")
-    steps = np.asarray(continuous._step(dt) if times is None else continuous.intervals(times))
+    steps = np.asarray(
+        continuous.checked_step(dt) if times is None else continuous.intervals(times)
+    )
     if not steps.all():
         model.discretize(times=times)  # raises, unless samples may share a stamp
     return steps

@@ -1,3 +1,4 @@
+import datetime
 import io
 
 import control
@@ -113,3 +114,9 @@ def test_leaves_are_stored_in_order():
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_duration_counts_in_seconds():
+    durations = pd.Timedelta("100ms"), datetime.timedelta(seconds=0.1), np.timedelta64(100, "ms")
+    for dt in (*durations, pd.offsets.Milli(100)):
+        assert kf.StateSpace(0.5, 1, 1, 0, dt).dt == 0.1
