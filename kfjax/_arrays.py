@@ -1,7 +1,9 @@
 """Turning what users pass into arrays, and telling concrete values from traced ones."""
 
+import contextlib
 import functools
 import operator
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -48,6 +50,9 @@ def _to_numpy(value: Numbers) -> np.ndarray:
     array = np.ma.asarray(value) if masked else np.asanyarray(value)
     if array.dtype.kind in "MmSU":
         raise TypeError(f"got values of type {array.dtype}")
+    if array.dtype.kind == "O" and not array.ndim and not hasattr(value, "__float__"):
+        hint = ". Pass its measurements, .y" if hasattr(value, "y") else ""
+        raise TypeError(f"got a {type(value).__name__}{hint}.")
     if array.dtype.kind in "biuO":
         array = array.astype(float)
     return np.asarray(np.ma.filled(array, np.nan))
@@ -90,9 +95,19 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
     return jax.tree.map(lambda leaf: to_device(leaf, dtype), tree)
 
 
-def shape_error(name: str, shape: tuple[int, ...], expected: str) -> ValueError:
+def shape_error(name: str, shape: tuple[int, ...], expected: str, hint: str = "") -> ValueError:
     """The error for an argument of the wrong shape."""
-    return ValueError(f"{name} has shape {tuple(shape)}, but {expected} was expected.")
+    message = f"{name} has shape {tuple(shape)}, but {expected} was expected. {hint}"
+    return ValueError(message.rstrip())
+
+
+@contextlib.contextmanager
+def advising(hint: str) -> Iterator[None]:
+    """Add a sentence to the `ValueError` of a check."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{str(error).rstrip('.')}. {hint}".rstrip()) from None
 
 
 def require_finite(name: str, array: Any) -> None:

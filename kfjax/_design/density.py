@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 from jaxtyping import Float
 
+from kfjax._arrays import advising
 from kfjax._design import polynomials as poly
 from kfjax._design.companion import Coefficients
 from kfjax._design.intake import Form, system_of
@@ -30,6 +31,8 @@ from kfjax._design.spectrum import Spectrum
 # Asymmetry and negativity are forgiven up to this, in correlations: data may have been float32.
 _SLACK = 1e-6
 
+_SIGN = "Mind that s = jω, so that 1 + ω² is 1 - s²."
+
 _ADVICE = (
     "If it comes from a shaping filter H, pass Rational.from_shaping_filter(H), which also avoids "
     "the round-off of long polynomials."
@@ -43,7 +46,8 @@ def spectrum_of(name: str, form: Form) -> Spectrum:
     cancel wherever S decays, so each row is first levelled by factors `s + a`, which H undoes.
     """
     S = form.H if isinstance(form, Spectrum) else system_of(form)
-    S = off_axis(name, S, "makes the variance infinite")
+    with advising("" if isinstance(form, Spectrum) else _SIGN):
+        S = off_axis(name, S, "makes the variance infinite")
     if isinstance(form, Spectrum):
         return Spectrum(S, form.J)
     size = S.shape[0]
@@ -123,8 +127,7 @@ def _require_positive(name: str, values: Response, omega: Frequencies, peaks: np
         k = least.argmin()
         raise ValueError(
             f"{name} is not positive semi-definite: it has the negative eigenvalue "
-            f"{np.linalg.eigvalsh(values[k])[0]:.3g} at ω = {omega[k]:.4g}. "
-            "Mind that s = jω, so that 1 + ω² is 1 - s²."
+            f"{np.linalg.eigvalsh(values[k])[0]:.3g} at ω = {omega[k]:.4g}. " + _SIGN
         )
 
 

@@ -1,5 +1,6 @@
 """Reading every spelling of a rational matrix, without importing python-control or scipy.signal."""
 
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ def read(name: str, value: Any) -> Form:
         if any(len(sizes) != 1 for sizes in (*heights, widths)):
             raise ValueError(f"The blocks of {name} do not fit together into a rectangle.")
         return block(blocks)
+    if not (isinstance(value, Number) or hasattr(value, "ndim") or hasattr(value, "__len__")):
+        raise _not_rational(name, value)
     return read_ratios(value, 1, name)
 
 
@@ -86,6 +89,13 @@ def result_dtype(*values: Any) -> np.dtype:
     return float_dtype(*(getattr(v, "D", np.zeros(1)) if _is_system(v) else v for v in values))
 
 
+def _not_rational(name: str, value: Any) -> ValueError:
+    return ValueError(
+        f"{name} must be a rational matrix, not a {type(value).__name__}. Pass a Rational, a "
+        "StateSpace, a system of python-control or scipy.signal, a number, or a list of these."
+    )
+
+
 def _diagonal(forms: list[Form]) -> Form:
     if len(forms) == 1:
         return forms[0]
@@ -130,7 +140,7 @@ def _from_system(name: str, sys: Any) -> Form:
     if hasattr(sys, "gain"):
         return read_ratios(sys.gain * np.poly(sys.zeros), np.poly(sys.poles), name)
     if not hasattr(sys, "num"):
-        raise ValueError(f"{name} must be a rational matrix, not a {type(sys).__name__}.")
+        raise _not_rational(name, sys)
     if isinstance(sys.num, np.ndarray) and sys.num.dtype != object:  # scipy: a row for each output
         return read_ratios([[row] for row in np.atleast_2d(sys.num)], sys.den, name)
     return read_ratios(sys.num, sys.den, name)

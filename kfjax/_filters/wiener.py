@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._arrays import Numbers, all_finite, is_concrete, nan_unless, to_device
+from kfjax._arrays import Numbers, advising, all_finite, is_concrete, nan_unless, to_device
 from kfjax._backend import tuned_pass, with_derivatives_of
 from kfjax._filters import failure
 from kfjax._filters.diffuse import Knowledge, ignorance, resolve, with_infinity
@@ -64,12 +65,13 @@ def wiener_filter(
     require_settling(model, "The Wiener filter")
     model, y, u = checked_record(model, y, u)
     is_unknown = isinstance(mismatch, str)
-    if is_unknown and mismatch != "unknown":
+    if isinstance(mismatch, bool | np.bool_) or (is_unknown and mismatch != "unknown"):
         raise ValueError(f'mismatch must be a covariance, "unknown" or None, not {mismatch!r}.')
     spread = None
     if mismatch is not None and not is_unknown:
-        spread = checks.covariance("mismatch", mismatch, len(model.x0), varying=False)
-        checks.require_covariance("mismatch", spread)
+        with advising("It is the covariance of the start error: square an error's likely size."):
+            spread = checks.covariance("mismatch", mismatch, len(model.x0), varying=False)
+            checks.require_covariance("mismatch", spread)
         spread = to_device(spread, y.dtype)
     result = _wiener(model, y, u, spread, is_unknown=is_unknown)
     if is_concrete(model, result) and not result.ok:

@@ -128,12 +128,14 @@ def common_length(arrays: dict[str, Any]) -> int | None:
     return None if first is None else len(arrays[first])
 
 
-def require_length(arrays: dict[str, Any], steps: int) -> None:
+def require_length(arrays: dict[str, Any], steps: int, *, of_model: bool = True) -> None:
     """Raise unless each of these time-varying arrays has one entry a step."""
     for name, array in arrays.items():
         if len(array) != steps:
             expected = (steps, *array.shape[1:])
-            raise shape_error(name, array.shape, f"{expected}, one entry for each step,")
+            cut = of_model and len(array) > steps
+            hint = f"model.at(slice(0, {steps})) is the model over its first steps." if cut else ""
+            raise shape_error(name, array.shape, f"{expected}, one entry for each step,", hint)
 
 
 def require_covariance(name: str, P: Any) -> None:

@@ -174,7 +174,7 @@ def checked_fault_record(
     """The model, the faults, y and u in their full shapes and in one dtype."""
     model, faults = checked_pair(model, faults)
     model, y, u = checked_record(model, y, u)
-    checks.require_length(faults._varying(), len(y))
+    checks.require_length(faults._varying(), len(y), of_model=False)
     return model, cast(faults, y.dtype), y, u
 
 

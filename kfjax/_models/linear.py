@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from kfjax._arrays import (
     Numbers,
+    advising,
     all_finite,
     float_dtype,
     is_concrete,
@@ -168,7 +169,8 @@ def _shaped(given: dict[str, Numbers]) -> dict[str, Any]:
     G = np.eye(n) if given["G"] is None else given["G"]
     G = checks.matrix("G", G, n, "noises", flat="column")
     arrays = {"A": A, "C": C, "G": G}
-    arrays["Q"] = checks.covariance("Q", given["Q"], G.shape[-1])
+    with advising("" if given["G"] is None else "G sets the size of Q: a noise for each column."):
+        arrays["Q"] = checks.covariance("Q", given["Q"], G.shape[-1])
     arrays["R"] = checks.covariance("R", given["R"], m)
     arrays["x0"] = checks.vector("x0", np.zeros(n) if given["x0"] is None else given["x0"], n)
     if given["B"] is not None:

@@ -22,6 +22,8 @@ def require_kind(model: Any, kind: type = Model, name: str = "model") -> None:
     if not isinstance(model, kind):
         wanted = "Model or ContinuousModel" if kind is LinearModel else kind.__name__
         hint = " Call its discretize method first." if getattr(model, "_continuous", 0) else ""
+        if isinstance(getattr(model, "model", None), LinearModel):
+            hint = f" Pass the model that it holds: {type(model).__name__.lower()}.model."
         raise ValueError(f"{name} must be a {wanted}, not a {type(model).__name__}.{hint}")
     if isinstance(model, LinearModel) and model.x0.ndim != 1:
         raise ValueError(f"{name} is a batch (x0 has shape {model.x0.shape}): use jax.vmap.")

@@ -117,6 +117,8 @@ def test_constant_gives_cholesky_in_the_dtype_given():
         (shaped((s**2 + 4) / (s + 1) ** 3), "zero on the imaginary axis near ω = 2"),
         (shaped([[1, 1 / (s + 1)], [1, 1]]), "zero on the imaginary axis"),
         (kf.Rational(1, [-1, 0, 0]), "pole on the imaginary axis"),
+        (1 / (s**2 + 1), "1 - s²"),
+        (np.exp, "not a ufunc. Pass a Rational"),
         (shaped(1 / (s**2 + 1)), "pole on the imaginary axis"),
         (0, "singular at every frequency"),
         (np.ones((2, 2)), "singular at every frequency"),

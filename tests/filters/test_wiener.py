@@ -119,6 +119,8 @@ def test_a_singular_mismatch_has_its_derivative():
     ("fields", "mismatch", "message"),
     [
         ({}, "vague", 'a covariance, "unknown" or None'),
+        ({}, True, "mismatch must be a covariance"),
+        ({}, -3, "It is the covariance of the start error"),
         ({}, [1, 2], r"mismatch has shape \(2,\)"),
         ({}, -1, "mismatch must be positive semi-definite"),
         ({}, np.inf, "mismatch must be finite"),

@@ -1,5 +1,7 @@
 """What a model and a record accept, and the errors for what they do not."""
 
+from types import SimpleNamespace
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -114,3 +116,15 @@ def test_replace_checks_and_leaves_the_original():
         model.replace(H=1)
     with pytest.raises(ValueError, match="positive semi-definite"):
         model.replace(R=-1)
+
+
+def test_errors_point_to_the_remedy():
+    model = kf.Model(**BASE)
+    with pytest.raises(ValueError, match=r"got a Simulation. Pass its measurements, \.y"):
+        kf.filter(model, kf.Simulation(Y, Y, True))
+    with pytest.raises(ValueError, match=r"\.model"):
+        kf.filter(SimpleNamespace(model=model), Y)
+    with pytest.raises(ValueError, match=r"model.at\(slice\(0, 3\)\)"):
+        kf.filter(model.replace(Q=np.ones((4, 2, 2))), Y)
+    with pytest.raises(ValueError, match="G sets the size of Q"):
+        model.replace(G=[0, 1])
