@@ -47,6 +47,11 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def with_batch(title: str, batch: Sequence[int]) -> str:
+    """A title, followed by the shape of the batch if there is one."""
+    return f"{title}, in a batch of shape {tuple(batch)}" if batch else title
+
+
 def plus_or_minus(means: np.ndarray, deviations: np.ndarray) -> str:
     """The first few of some estimates, as `798.37 ± 63.5`."""
     pairs = [f"{mean:.5g} ± {std:.3g}" for mean, std in zip(means, deviations, strict=True)]

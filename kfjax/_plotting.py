@@ -37,10 +37,15 @@ def finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
     ax.set_xlabel(ax.get_xlabel() or xlabel)
     ax.set_ylabel(ax.get_ylabel() or ylabel)
     ax.grid(True, alpha=0.3)
-    handles, names = ax.get_legend_handles_labels()
-    if entries := dict(zip(names, handles, strict=True)):
+    # Overlays share an entry only if they look alike too, as the truth does each time it is drawn.
+    entries = {
+        (name, str(handle.get_color()) if hasattr(handle, "get_color") else ""): handle
+        for handle, name in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        names = [name for name, _ in entries]
         columns = 1 + (len(entries) - 1) // 4
-        ax.legend(entries.values(), entries.keys(), fontsize="small", ncols=columns, loc="best")
+        ax.legend(entries.values(), names, fontsize="small", ncols=columns, loc="best")
     return ax
 
 

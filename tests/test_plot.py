@@ -111,6 +111,12 @@ def test_a_vague_start_runs_off_the_plot_and_a_gap_does_not(variance):
     assert np.isnan(ax.lines[0].get_ydata()[:4]).all() == np.isinf(variance)
 
 
+def test_overlaid_curves_each_have_a_legend_entry():
+    ax = plot.estimates(RESULT, truth=MEAN, ax=plot.estimates(RESULT, truth=MEAN))
+    names = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert names == ["truth", "estimate ± 2σ", "estimate ± 2σ"]
+
+
 def test_a_state_that_is_never_known_and_a_single_step():
     plot.estimates(SimpleNamespace(mean=MEAN, cov=COV + np.inf)).figure.canvas.draw()
     assert plot.estimates(SimpleNamespace(mean=MEAN[:1], cov=COV[:1])).lines[0].get_marker() == "."

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from kfjax._arrays import Numbers, float_dtype, shape_error, to_device
-from kfjax._display import Printable, Text, count, is_readable, plus_or_minus
+from kfjax._display import Printable, Text, count, is_readable, plus_or_minus, with_batch
 from kfjax._host import deviations, labels, on_host, optional
 from kfjax._models import checks
 from kfjax._models.model import Model
@@ -88,7 +88,7 @@ class Series(Printable):
             return type(self).__name__
         *batch, steps, states = shape
         title = f"{type(self).__name__}: {count(steps, 'step')}, {count(states, 'state')}"
-        return f"{title}, in a batch of shape {tuple(batch)}" if batch else title
+        return with_batch(title, batch)
 
     def _rows(self) -> Iterator[tuple[str, Any]]:
         if is_readable(self.mean) and is_readable(self.cov) and self.mean.ndim == 2:

@@ -44,6 +44,13 @@ def matrix(
     return _conform(name, array, given, (rows, columns), varying)
 
 
+def zero_filled(name: str, value: Numbers, shape: tuple) -> Any:
+    """An array, where a plain 0 stands for zeros of the given shape."""
+    array = as_array(name, value)
+    is_zero = array.ndim == 0 and is_concrete(array) and float(array) == 0
+    return np.zeros(shape) if is_zero else array
+
+
 def square(name: str, value: Numbers) -> Any:
     """A square matrix of any size."""
     array = matrix(name, value, "n", "n")

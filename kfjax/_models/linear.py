@@ -19,7 +19,7 @@ from kfjax._arrays import (
     shape_error,
     to_device,
 )
-from kfjax._display import Printable, count
+from kfjax._display import Printable, count, with_batch
 from kfjax._linalg.factor import is_covariance, over_time
 from kfjax._linalg.small import mm, symmetric
 from kfjax._models import checks
@@ -130,7 +130,8 @@ class LinearModel(Printable):
         if not hasattr(self.A, "shape") or self.A.ndim < 2 or not hasattr(self.C, "shape"):
             return type(self).__name__
         sizes = zip(self._sizes(), ("state", "output", "input"), strict=True)
-        return f"{type(self).__name__}: " + ", ".join(count(*pair) for pair in sizes if pair[0])
+        counts = ", ".join(count(*pair) for pair in sizes if pair[0])
+        return with_batch(f"{type(self).__name__}: {counts}", getattr(self.x0, "shape", ())[:-1])
 
     def _rows(self) -> Iterator[tuple[str, Any]]:
         for name, value in self._arguments().items():
@@ -177,7 +178,8 @@ def _shaped(given: dict[str, Numbers]) -> dict[str, Any]:
         arrays["B"] = checks.matrix("B", given["B"], n, "inputs", flat="column")
     if given["D"] is not None:
         inputs = arrays["B"].shape[-1] if "B" in arrays else "inputs"
-        arrays["D"] = checks.matrix("D", given["D"], m, inputs)
+        D = checks.zero_filled("D", given["D"], (m, inputs if "B" in arrays else 1))
+        arrays["D"] = checks.matrix("D", D, m, inputs)
     if given["N"] is not None:
         arrays["N"] = checks.cross_covariance("N", given["N"], G.shape[-1], m)
     for name, size in (("x_offset", n), ("y_offset", m)):

@@ -15,6 +15,7 @@ class Model(LinearModel):
     A matrix or offset with a leading axis of length T varies in time, and entry k takes step k
     to k+1. A scalar covariance is that multiple of the identity, and a 1-D one is the diagonal.
     A 1-D `C` is a row, a 1-D `B` or `G` is a column, and a scalar matrix is 1×1.
+    `D=0` fits any shape.
 
     - `G` defaults to the identity and `x0` to zero. Other fields left out are `None`.
     - `x0`, `P0`: the state at the time of the first measurement. `P0="stationary"` is the

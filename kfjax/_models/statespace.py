@@ -21,7 +21,7 @@ from kfjax._arrays import (
     shape_error,
     to_device,
 )
-from kfjax._display import Printable, count
+from kfjax._display import Printable, count, with_batch
 from kfjax._linalg.exponential import exact_steps, held_step
 from kfjax._linalg.factor import over_time
 from kfjax._linalg.small import eye, mm
@@ -87,17 +87,28 @@ class StateSpace(Printable):
             raise ValueError(f"The output overflows {dtype}: the system is unstable.")
         return outputs
 
-    def to_control(self) -> Any:
-        """The same system as a `control.StateSpace`."""
+    def to_control(self, *, dt: Numbers = None) -> Any:
+        """The same system as a `control.StateSpace`. `dt` sets a discrete one's sample time."""
         import control
 
-        return control.ss(*self._on_host(), self.dt or 0)
+        return control.ss(*self._on_host(), self._sample_time(dt) or 0)
 
-    def to_scipy(self) -> Any:
-        """The same system as a `scipy.signal.StateSpace`."""
+    def to_scipy(self, *, dt: Numbers = None) -> Any:
+        """The same system as a `scipy.signal.StateSpace`. `dt` is as for `to_control`."""
         from scipy import signal
 
-        return signal.StateSpace(*self._on_host(), **({"dt": self.dt} if self.dt else {}))
+        dt = self._sample_time(dt)
+        return signal.StateSpace(*self._on_host(), **({"dt": dt} if dt else {}))
+
+    def _sample_time(self, dt: Numbers) -> float | None:
+        if dt is None:
+            return self.dt
+        if self.dt is None:
+            raise ValueError(
+                "The system is continuous, and dt only sets a discrete one's sample time. "
+                "Convert it without dt, then discretise the result."
+            )
+        return float(checked_step(dt))
 
     def _on_host(self) -> list[np.ndarray]:
         self._require_single()
@@ -131,7 +142,8 @@ class StateSpace(Printable):
             return "StateSpace"
         sizes = (self.A.shape[-1], self.D.shape[-1], self.D.shape[-2])
         counts = ", ".join(map(count, sizes, ("state", "input", "output")))
-        return f"StateSpace, {'discrete' if self.dt else 'continuous'}: {counts}"
+        title = f"StateSpace, {'discrete' if self.dt else 'continuous'}: {counts}"
+        return with_batch(title, self.D.shape[:-2])
 
 
 def _checked_matrices(A: Numbers, B: Numbers, C: Numbers, D: Numbers) -> tuple[Any, ...]:
@@ -149,8 +161,7 @@ def _checked_matrices(A: Numbers, B: Numbers, C: Numbers, D: Numbers) -> tuple[A
     B = checks.matrix("B", B, n, "inputs", flat="column", varying=False)
     C = checks.matrix("C", C, "outputs", n, flat="row", varying=False)
     shape = (len(C), B.shape[1])
-    if D.ndim == 0 and is_concrete(D) and float(D) == 0:
-        D = np.zeros(shape)
+    D = checks.zero_filled("D", D, shape)
     D = checks.matrix("D", D, *shape, flat="row" if len(C) == 1 else "column", varying=False)
     return A.reshape(n, n), B, C, D
 

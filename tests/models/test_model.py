@@ -128,3 +128,12 @@ def test_errors_point_to_the_remedy():
         kf.filter(model.replace(Q=np.ones((4, 2, 2))), Y)
     with pytest.raises(ValueError, match="G sets the size of Q"):
         model.replace(G=[0, 1])
+
+
+def test_a_zero_D_fits_any_shape():
+    assert_array_equal(kf.Model(**BASE, B=np.ones((2, 3)), D=0).D, np.zeros((2, 3)), strict=True)
+
+
+def test_a_batch_says_so():
+    batch = jax.tree.map(lambda leaf: np.stack([leaf] * 3), kf.Model(**BASE))
+    assert str(batch).startswith("Model: 2 states, 2 outputs, in a batch of shape (3,)")

@@ -120,3 +120,10 @@ def test_a_duration_counts_in_seconds():
     durations = pd.Timedelta("100ms"), datetime.timedelta(seconds=0.1), np.timedelta64(100, "ms")
     for dt in (*durations, pd.offsets.Milli(100)):
         assert kf.StateSpace(0.5, 1, 1, 0, dt).dt == 0.1
+
+
+def test_conversion_can_set_the_sample_time():
+    discrete = kf.StateSpace(0.5, 1, 1, 0, dt=1)
+    assert discrete.to_control(dt=0.1).dt == discrete.to_scipy(dt=0.1).dt == 0.1
+    with pytest.raises(ValueError, match="is continuous"):
+        kf.StateSpace(0.5, 1, 1, 0).to_scipy(dt=0.1)
