@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     kept: Any
     mean: Columns
     cov: Covariance
-    deviance: Float[Array, ""]  # -2 log-likelihood; without the innovations if any state is diffuse
+    deviance: Float[Array, " record"]  # -2 log-likelihood, but for the innovations if diffuse
 
 
 class CovarianceForm:
@@ -74,7 +74,7 @@ class CovarianceForm:
         self, system: System, gaps: Gaps, record: Record, keep: Callable[[Step], Any], tuned: bool
     ) -> Outcome:
         """Filter a record, and stack `keep(step)` over time."""
-        zero = jnp.zeros((), record.x0.dtype)
+        zero = jnp.zeros_like(record.x0[0])
         carry = _Carry(first_columns(system, record), self.start(system), zero, zero)
         if tuned and not varies(system) and len(gaps) > 4 * _WINDOW:
             carry, kept = _with_shortcut(self, system, gaps, record, keep, carry)
@@ -99,8 +99,8 @@ def first_columns(system: System, record: Record) -> Columns:
 
 def widen(column: Array | None, like: Columns) -> Any:
     """Data act on the mean, and not on the responses beside it."""
-    extra = like.shape[-1] - 1
-    return column if column is None or not extra else jnp.pad(column, ((0, 0), (0, extra)))
+    extra = 0 if column is None else like.shape[-1] - column.shape[-1]
+    return jnp.pad(column, ((0, 0), (0, extra))) if column is not None and extra else column
 
 
 def step_mean(
@@ -117,10 +117,11 @@ def step_mean(
     return advance_mean(system.A, gain, estimate, widen(drive, x)), Step(x, P, gain, estimate)
 
 
-def deviance_of(step: Step) -> Float[Array, ""]:
+def deviance_of(system: System, step: Step) -> Float[Array, " record"]:
     """One step's share of `Outcome.deviance`."""
-    normalized = step.estimate.normalized
-    return step.gain.log_det + (jnp.sum(normalized**2) if normalized.shape[1] == 1 else 0)
+    if system.unknown is not None:
+        return step.gain.log_det[None]
+    return step.gain.log_det + (step.estimate.normalized**2).sum(0)
 
 
 def add_exactly(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
@@ -134,8 +135,8 @@ def add_exactly(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
 class _Carry(NamedTuple):
     mean: Columns
     spread: Any
-    deviance: Float[Array, ""]
-    lost: Float[Array, ""]
+    deviance: Float[Array, " record"]
+    lost: Float[Array, " record"]
 
 
 def _step_mean(
@@ -143,7 +144,7 @@ def _step_mean(
 ) -> tuple[_Carry, Step]:
     observed, y, drive = data
     x, step = step_mean(system, observed, y, drive, carry.mean, form.covariance(carry.spread), gain)
-    total = add_exactly(carry.deviance, carry.lost, deviance_of(step))
+    total = add_exactly(carry.deviance, carry.lost, deviance_of(system, step))
     return _Carry(x, carry.spread, *total), step
 
 
@@ -163,7 +164,7 @@ def _with_shortcut(
 
     def row(array: Array, k: Array) -> Array:
         # Indexing the array itself would have XLA copy it whole into another layout.
-        return line(array[..., 0], k, 0).reshape(-1, 1)
+        return line(array.reshape(steps, -1), k, 0).reshape(array.shape[1:])
 
     def is_unchanged(k: Array) -> Bool[Array, ""]:
         return (k > 0) & jnp.all(row(gaps, k) == gaps[-1])

@@ -76,7 +76,7 @@ class ParallelForm(CovarianceForm):
         b, _ = map_steps(step_mean, (*data, jnp.zeros_like(x0), P[:-1]), (gains,))
         L, b = prefixes(_chain, (L, b.at[0].add(mm(L[0], x0))))
         _, steps = map_steps(step_mean, (*data, _after(x0, b[:-1]), P[:-1]), (gains,))
-        deviance = jax.vmap(deviance_of)(steps).sum()
+        deviance = map_steps(deviance_of, (system,), (steps,)).sum(0)
         return Outcome(jax.vmap(keep)(steps), b[-1], symmetric(ahead[-1]), deviance)
 
     def _predicted_covariances(self, system: System, gaps: Gaps) -> Float[Array, "time+1 n n"]:

@@ -59,7 +59,8 @@ def _run(body: Callable[..., Any], method: Method, *problem: Any) -> Any:
 
     def run(system: System, gaps: Gaps, record: Record, *, method: Method = method) -> Any:
         prepare = SQRT.prepare if method.form is ANCHORED else method.form.prepare
-        return tuned_pass(body)(prepare(system), gaps, record, method=method)
+        wide = body is not _score and system.unknown is None
+        return tuned_pass(body, wide=wide)(prepare(system), gaps, record, method=method)
 
     if method.form is parallel.PARALLEL:
         return body(*problem, method=method, tuned=False)
@@ -69,20 +70,22 @@ def _run(body: Callable[..., Any], method: Method, *problem: Any) -> Any:
     return run(*problem)
 
 
-def _log_likelihood(outcome: Outcome, deviance: Array | float = 0.0) -> Float[Array, ""]:
+def _log_likelihood(outcome: Outcome, deviance: Array | float = 0.0) -> Float[Array, " record"]:
     """NaN if anything went wrong on the way, even after the last measurement."""
     total = outcome.deviance + deviance
-    return nan_unless(all_finite(total, outcome.mean, outcome.cov), 0 - total / 2)
+    last = outcome.mean.reshape(-1, len(total))
+    is_finite = jnp.isfinite(total + (0 * last).sum(0)) & all_finite(outcome.cov)
+    return nan_unless(is_finite, 0 - total / 2)
 
 
 def filter_pass(method: Method, system: System, gaps: Gaps, record: Record) -> tuple:
     """The `Moments` of all steps, the next mean and covariance, and the log-likelihood."""
-    moments, *rest = _run(_filter, method, system, gaps, record)
+    moments, x, P, likelihood = _run(_filter, method, system, gaps, record)
     if moments.innovation_cov is None:
         S = map_steps(innovation_cov, (moments.pred_cov, system.C, system.R))
         moments = moments._replace(innovation_cov=S)
     e, normalized = (jnp.where(gaps, x, jnp.nan) for x in moments[5:7])
-    return moments._replace(innovation=e, normalized_innovation=normalized), *rest
+    return moments._replace(innovation=e, normalized_innovation=normalized), x, P, likelihood[0]
 
 
 def _filter(system: System, gaps: Gaps, record: Record, *, method: Method, tuned: bool) -> tuple:
@@ -123,7 +126,8 @@ def _diffuse_moments(system: System, lesson: Lesson, step: Step) -> Moments:
 
 def smooth_pass(method: Method, *problem: Any) -> tuple[Smooth, Float[Array, ""]]:
     """The smoothed moments of all steps, and the log-likelihood."""
-    return _run(_smooth, method, *problem)
+    smooth, likelihood = _run(_smooth, method, *problem)
+    return smooth, likelihood[0]
 
 
 def _for_backward(step: Step) -> tuple:
@@ -159,15 +163,15 @@ def _smooth(system: System, gaps: Gaps, record: Record, *, method: Method, tuned
 def likelihood_pass(method: Method, *problem: Any) -> Float[Array, ""]:
     """The log-likelihood, whose derivative is the closed-form score."""
     if method.form is parallel.PARALLEL:
-        return _run(_likelihood, method, *problem)
-    likelihood = jax.custom_jvp(lambda *problem: _run(_likelihood, method, *problem))
+        return _run(_likelihood, method, *problem)[0]
+    likelihood = jax.custom_jvp(lambda *problem: _run(_likelihood, method, *problem)[0])
     likelihood.defjvp(functools.partial(_along_score, method), symbolic_zeros=True)
     return likelihood(*problem)
 
 
 def _likelihood(
     system: System, gaps: Gaps, record: Record, *, method: Method, tuned: bool
-) -> Float[Array, ""]:
+) -> Float[Array, " record"]:
     if system.unknown is None:
         return _log_likelihood(method.form.forward(system, gaps, record, lambda _: None, tuned))
     outcome = method.form.forward(system, gaps, record, _innovations, tuned)
@@ -184,7 +188,7 @@ def _score(system: System, gaps: Gaps, record: Record, *, method: Method, tuned:
 
 def _along_score(method: Method, problem: tuple, tangents: tuple) -> tuple[Array, Array]:
     # A custom_jvp, unlike a custom_vjp, keeps forward mode and Hessians.
-    value, gradient = _run(_score, method, *problem)
+    (value,), gradient = _run(_score, method, *problem)
     dots = tangents[0]._asdict() | tangents[2]._asdict()
     if not isinstance(dots["y"], SymbolicZero):
         dots["y"] = jnp.where(problem[1], dots["y"], 0)

@@ -37,7 +37,7 @@ class System(NamedTuple):
 
 
 class Record(NamedTuple):
-    """All that only the means depend on."""
+    """All that only the means depend on. Records that share the rest may stand side by side."""
 
     x0: Float[Array, "state 1"]
     y: Float[Array, "time output 1"]  # less the known inputs, NaN where missing

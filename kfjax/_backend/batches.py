@@ -1,0 +1,169 @@
+"""Running a batch on the CPU: one member after another, or in lockstep."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jaxtyping import Array
+
+from kfjax._backend.kernels import Flat, as_one_kernel, fits_a_kernel, prune
+
+# What an argument of a pass is to `vmap`. Covariances depend on the first two alone.
+MODEL, GAPS, DATA = range(3)
+
+# Records that share a covariance pass are stepped this many at a time, to stay in cache.
+_LANES = 32
+
+
+class Batch(NamedTuple):
+    """One level of `vmap`: its size, and which inputs carry its axis (in front)."""
+
+    size: int
+    mapped: tuple[bool, ...]
+
+    def vmap(self, function: Flat) -> Flat:
+        return jax.vmap(function, tuple(0 if mapped else None for mapped in self.mapped))
+
+
+class Job(NamedTuple):
+    """The bodies for one batch member, on flat arguments, and the batches around them."""
+
+    fast: core.ClosedJaxpr
+    plain: Flat
+    wide: Flat | None  # the tuned body, if it takes several records as columns
+    roles: tuple[int, ...]
+    batches: tuple[Batch, ...] = ()  # innermost first
+
+    def __repr__(self) -> str:
+        return f"<{len(self.fast.eqns)} operations, {len(self.batches)} batch axes>"
+
+
+def run_plain(*args: Array, job: Job) -> Sequence[Array]:
+    """The plain body, under JAX's own batching."""
+    function = job.plain
+    for batch in job.batches:
+        function = batch.vmap(function)
+    return function(*args)
+
+
+def run_fast(*args: Array, job: Job) -> Sequence[Array]:
+    """The tuned body, in as few kernels as will hold it."""
+    if any(batch.size == 0 for batch in job.batches):
+        return run_plain(*args, job=job)
+    jaxpr = prune(job.fast)
+    is_small, shapes = fits_a_kernel(jaxpr.jaxpr, ("scatter",)), [x.shape for x in jaxpr.in_avals]
+
+    def member(*flat: Array) -> Sequence[Array]:
+        return core.jaxpr_as_fun(jaxpr)(*map(lax.reshape, flat, shapes))
+
+    # Arrays travel flat, as an axis of length one invites XLA to copy them into another layout.
+    args = tuple(
+        x.reshape(*x.shape[: x.ndim - len(shape)], math.prod(shape)) if 1 in shape else x
+        for x, shape in zip(args, shapes, strict=True)
+    )
+    if not job.batches:
+        return (as_one_kernel(member) if is_small else member)(*args)
+
+    *inner, outer = job.batches
+
+    def batched(alone: Flat) -> Flat:
+        together, as_columns = member, job.wide is not None and not inner
+        for batch in inner:
+            alone = together = _schedule(together, together, job, batch)
+        return _schedule(alone, None if as_columns else together, job, outer)
+
+    if not is_small:
+        return batched(member)(*args)
+    whole = prune(jax.make_jaxpr(batched(member))(*args))
+    if fits_a_kernel(whole.jaxpr):
+        return as_one_kernel(core.jaxpr_as_fun(whole))(*args)
+    return batched(as_one_kernel(member))(*args)
+
+
+def _schedule(alone: Flat, together: Flat | None, job: Job, batch: Batch) -> Flat:
+    """Map over a batch: in lockstep where covariances can be shared, else one by one.
+
+    Lockstep is `vmap` of `together`, or else the job's own wide body.
+    """
+    mapped = batch.mapped
+    kinds = [role if is_mapped else None for role, is_mapped in zip(job.roles, mapped, strict=True)]
+
+    def one_by_one(*args: Array) -> Sequence[Array]:
+        def one(*block: Array) -> Sequence[Array]:
+            member = (x[0] if m else x for x, m in zip(block, mapped, strict=True))
+            return [out[None] for out in alone(*member)]
+
+        return _by_blocks(one, args, mapped, 1)
+
+    def in_lockstep(*args: Array) -> Sequence[Array]:
+        first = [x[0] if kind == GAPS else x for x, kind in zip(args, kinds, strict=True)]
+        lanes = Batch(min(batch.size, _LANES), tuple(kind == DATA for kind in kinds))
+        function = _as_columns(job, lanes) if together is None else lanes.vmap(together)
+        return _by_blocks(function, first, lanes.mapped, lanes.size)
+
+    def by_gaps(*args: Array) -> Sequence[Array]:
+        same = [_all_alike(x) for x, kind in zip(args, kinds, strict=True) if kind == GAPS]
+        return lax.cond(jnp.all(jnp.stack(same)), in_lockstep, one_by_one, *args)
+
+    if MODEL in kinds or DATA not in kinds:
+        return one_by_one
+    return by_gaps if GAPS in kinds else in_lockstep
+
+
+def _all_alike(rows: Array) -> Array:
+    # Row by row, as that vectorises where one reduction over everything does not.
+    differ = lax.fori_loop(
+        1, len(rows), lambda i, differ: differ | (rows[i] != rows[0]), jnp.zeros_like(rows[0], bool)
+    )
+    return ~differ.any()
+
+
+def _as_columns(job: Job, lanes: Batch) -> Flat:
+    """Step a block of records side by side, along the last axis, where XLA can vectorise."""
+
+    def side_by_side(x: Array, shape: tuple[int, ...], role: int, mapped: bool) -> Array:
+        if role != DATA:
+            return x.reshape(shape)
+        columns = x.reshape(lanes.size if mapped else 1, -1).T.reshape(*shape[:-1], -1)
+        return jnp.broadcast_to(columns, (*shape[:-1], lanes.size))
+
+    def one_a_row(out: Array, shape: tuple[int, ...]) -> Array:
+        if out.shape == shape:
+            return jnp.broadcast_to(out, (lanes.size, *shape))
+        return out.reshape(-1, lanes.size).T.reshape(lanes.size, *shape)
+
+    def run(*args: Array) -> Sequence[Array]:
+        assert job.wide is not None
+        shapes = (x.shape for x in job.fast.in_avals)
+        outputs = job.wide(*map(side_by_side, args, shapes, job.roles, lanes.mapped))
+        return list(map(one_a_row, outputs, (x.shape for x in job.fast.out_avals)))
+
+    return run
+
+
+def _by_blocks(
+    function: Flat, args: Sequence[Array], mapped: tuple[bool, ...], width: int
+) -> Sequence[Array]:
+    """Apply `function` to `width` members of the `mapped` arguments at a time."""
+    size = len(args[mapped.index(True)])
+    forwards: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
+
+    def block(first: Array) -> Sequence[Array]:
+        def take(x: Array, is_mapped: bool) -> Array:
+            return lax.dynamic_slice_in_dim(x, first, width, **forwards) if is_mapped else x
+
+        return function(*map(take, args, mapped))
+
+    closed = jax.make_jaxpr(block)(0)
+
+    def store(i: Array, outputs: list[Array]) -> list[Array]:
+        first = jnp.minimum(i * width, size - width)  # the last block may overlap the one before
+        pairs = zip(outputs, core.jaxpr_as_fun(closed)(first), strict=True)
+        return [lax.dynamic_update_slice_in_dim(out, new, first, **forwards) for out, new in pairs]
+
+    blank = [jnp.zeros((size, *out.shape[1:]), out.dtype) for out in closed.out_avals]
+    return lax.fori_loop(0, -(-size // width), store, blank)

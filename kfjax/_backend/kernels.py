@@ -1,0 +1,64 @@
+"""Compiling a whole loop as one CPU kernel, and what may go inside one."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+from jax.interpreters import partial_eval
+from jaxtyping import Array
+
+Flat = Callable[..., Sequence[Array]]
+
+# XLA lowers these to library calls, which cannot be made from inside a kernel.
+_LIBRARY_CALLS = ("dot", "cholesky", "triangular", "lu", "qr", "geqrf", "sort", "cum")
+LIBRARY_SUM = 4096  # and so it does a reduction of this many terms
+
+
+def prune(closed: core.ClosedJaxpr, read: list[bool] | None = None) -> core.ClosedJaxpr:
+    """Drop all work but that for the outputs that are `read`, by default all of them."""
+    read = [True] * len(closed.out_avals) if read is None else read
+    jaxpr, _ = partial_eval.dce_jaxpr(closed.jaxpr, read, instantiate=True)
+    return core.ClosedJaxpr(jaxpr, closed.consts)
+
+
+def fits_a_kernel(jaxpr: core.Jaxpr, barred: tuple[str, ...] = ()) -> bool:
+    """Is it free of library calls? Scatters are `barred` unless `vmap` made them from slices."""
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
+        if name.startswith(_LIBRARY_CALLS + barred):
+            return False
+        if name in ("reduce_sum", "reduce_max", "reduce_min"):
+            terms = equation.invars[0].aval
+            if terms.size >= LIBRARY_SUM and jnp.issubdtype(terms.dtype, jnp.floating):
+                return False
+        if "job" in equation.params:
+            if equation.params["job"].batches:
+                return False
+            inner.append(equation.params["job"].fast.jaxpr)
+        if not all(fits_a_kernel(each, barred) for each in inner):
+            return False
+    return True
+
+
+def as_one_kernel(function: Flat) -> Flat:
+    """Have XLA compile a whole function at once, rather than dispatch each operation in it.
+
+    The attribute is undocumented. An XLA that does not know it ignores it, and is only slower.
+    """
+
+    def marked(*args: Array) -> tuple[Array, Sequence[Array]]:
+        # The attribute lands on the operation that made the mark. XLA aborts on a kernel with an
+        # unused argument: so the mark reads them all, and a barrier hides which are constants.
+        firsts = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in args if x.size]
+        return functools.reduce(lax.bitwise_xor, [x != 0 for x in firsts]), function(*args)
+
+    def call(*args: Array) -> Sequence[Array]:
+        mark, outputs = jax.jit(marked)(*lax.optimization_barrier(args))
+        set_xla_metadata(mark, xla_cpu_small_call="true", inlineable="false")
+        return outputs
+
+    return call

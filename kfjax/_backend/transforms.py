@@ -1,0 +1,47 @@
+"""Small rules for derivatives and for `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool
+
+
+def jvp_of(function: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """`jax.jvp` for a `custom_jvp` rule with symbolic zeros, which holds those inputs still."""
+    leaves, tree = jax.tree.flatten(primals)
+    dots = jax.tree.leaves(tangents)
+    moving = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
+
+    def of_moving(*values: Array) -> Any:
+        moved = dict(zip(moving, values, strict=True))
+        return function(*jax.tree.unflatten(tree, [moved.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [dots[i] for i in moving])
+
+
+def with_derivatives_of(
+    twin: Callable[..., Any], function: Callable[..., Any]
+) -> Callable[..., Any]:
+    """`function`, with the derivatives of a `twin` that has the same values."""
+    both = jax.custom_jvp(lambda *args: function(*args))
+    both.defjvp(lambda args, dots: (both(*args), jvp_of(twin, args, dots)[1]), symbolic_zeros=True)
+    return both
+
+
+def moving(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    return with_derivatives_of(lambda x: x, jnp.zeros_like)(x)
+
+
+@jax.custom_batching.custom_vmap
+def for_all(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """One answer for a whole `vmap` batch, so that a `cond` on it runs only one branch."""
+    return condition
+
+
+@for_all.def_vmap
+def _for_all_of_batch(size: int, mapped: list[bool], condition: Array) -> tuple[Array, bool]:
+    return for_all(jnp.all(condition)), False
