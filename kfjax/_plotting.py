@@ -95,7 +95,7 @@ def readings(model: Any, y: np.ndarray, state: int, channel: Any) -> tuple[int, 
         channel = one("channel", 0 if channel is None else channel, width)
         return channel, y[:, channel]
 
-    def acts(gain: Any) -> np.ndarray:
+    def acts(gain: Any) -> Any:
         return np.asarray(gain).reshape(-1, *gain.shape[-2:]).any(0)
 
     direct = acts(model.C)[:, state] & (acts(model.C).sum(1) == 1)
