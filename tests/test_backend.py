@@ -98,7 +98,7 @@ def test_the_cpu_gets_one_kernel_inside_a_users_jit():
 
 def test_large_products_keep_full_precision_on_accelerators():
     model = kf.Model(
-        A=np.eye(16, dtype=np.float32), C=np.ones((14, 16), np.float32), Q=1, R=1, P0=1
+        A=np.eye(32, dtype=np.float32), C=np.ones((14, 32), np.float32), Q=1, R=1, P0=1
     )
     traced = jax.jit(jax.grad(kf.log_likelihood)).trace(model, np.ones((5, 14), np.float32))
     lines = traced.lower(lowering_platforms=("tpu",)).as_text().splitlines()

@@ -28,7 +28,7 @@ def seconds(run: Run) -> float:
 
 def fastest(runs: list[Run], rounds: int) -> list[float]:
     """The best time of each. They take turns, so that a noisy moment hits all alike."""
-    best = [np.inf] * len(runs)
+    best = [seconds(run) for run in runs]  # with compilation, so never the best
     for _ in range(rounds):
         for i, run in enumerate(runs):
             spent = 0.0
@@ -60,8 +60,6 @@ def race(case: Case, rounds: int) -> list[Timing]:
         for i, run in enumerate(runs.values()):
             jax.clear_caches()
             first_calls[i] = min(first_calls[i], seconds(run))
-    for run in runs.values():
-        seconds(run)
     steps = np.prod(whole.y.shape[:-1])
     timings = zip(runs, fastest(list(runs.values()), rounds), first_calls, strict=True)
     return [Timing(name, best / steps, first) for name, best, first in timings]

@@ -1,16 +1,19 @@
 """Many outputs with a diagonal R, taken one at a time (Potter), in linear time."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from kfjax._backend import LIBRARY_SUM, kernel
 from kfjax._filters.problem import System
 from kfjax._filters.sqrt import Roots, SqrtForm
 from kfjax._filters.step import Observed, Whitener
 from kfjax._linalg.factor import over_time, root
-from kfjax._linalg.small import diagonal, mv
+from kfjax._linalg.small import LOOPED, diagonal, mv
 
 
 class Channels(NamedTuple):
@@ -30,6 +33,15 @@ class Channels(NamedTuple):
         return self.inverse
 
 
+def _over_channels(
+    step: Callable[..., Any], carry: Array, entries: tuple, reverse: bool = False
+) -> Any:
+    """`scan`, as a kernel of its own where the sizes stop the whole pass from being one."""
+    loop, C = functools.partial(lax.scan, step, reverse=reverse), entries[0]
+    is_large = C.size >= LIBRARY_SUM or C.shape[1] > LOOPED
+    return kernel(loop, carry, entries) if is_large else loop(carry, entries)
+
+
 def _substitute(left: Array, right: Array, inverse: Array, X: Array, *, reverse: bool) -> Array:
     def row(total: Array, entries: tuple) -> tuple[Array, Array]:
         left, right, inverse, x = entries
@@ -37,7 +49,7 @@ def _substitute(left: Array, right: Array, inverse: Array, X: Array, *, reverse:
         return total + right[:, None] * solved, solved
 
     total = jnp.zeros((left.shape[1], X.shape[1]), X.dtype)
-    return lax.scan(row, total, (left, right, inverse, X), reverse=reverse)[1]
+    return _over_channels(row, total, (left, right, inverse, X), reverse)[1]
 
 
 class ChannelForm(SqrtForm):
@@ -64,7 +76,7 @@ class ChannelForm(SqrtForm):
             return rows - (share * along)[:, None] * f, (along, inverse)
 
         entries = (system.C, system.roots.sensor[:, 0], observed[:, 0])
-        rest, (along, inverse) = lax.scan(channel, rows, entries)
+        rest, (along, inverse) = _over_channels(channel, rows, entries)
         return Channels(system.C, along[:, :n], inverse), along.T, rest
 
     def exposure(self, K: Array, C: Array) -> Array | float:

@@ -16,10 +16,8 @@ from jaxtyping import Array, Float
 
 from kfjax._backend import LIBRARY_SUM
 
-# A product goes to the library when it has more multiplications than this and no thin side, or so
-# many that XLA would not fuse their sum.
-_FUSED_PRODUCT = 12**3
-_THIN = 4
+# Products of matrices up to this size are fused, as several sums if one would be too long.
+_FUSED = 24
 
 # Factorisations are unrolled up to the first size, and are a loop up to the second.
 UNROLLED = 4
@@ -29,12 +27,15 @@ LOOPED = 12
 def mm(A: Float[Array, "i k"], B: Float[Array, "k j"], *rest: Array) -> Float[Array, "i j"]:
     """The matrix product `A @ B @ ...`, in full precision on every platform."""
     (i, k), j = A.shape, B.shape[1]
-    if i * k * j >= LIBRARY_SUM or (i * k * j > _FUSED_PRODUCT and min(i, k, j) > _THIN):
-        product = jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
-    else:
+    depth = (LIBRARY_SUM - 1) // max(i * j, 1)
+    if k <= depth:
         left = lax.broadcast_in_dim(A, (i, k, j), (0, 1))
         right = lax.broadcast_in_dim(B, (i, k, j), (1, 2))
         product = lax.reduce_sum(left * right, (1,))
+    elif max(i, k, j) <= _FUSED:
+        product = mm(A[:, :depth], B[:depth]) + mm(A[:, depth:], B[depth:])
+    else:
+        product = jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
     return mm(product, *rest) if rest else product
 
 
