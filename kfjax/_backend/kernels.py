@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ def fits_a_kernel(jaxpr: core.Jaxpr, barred: tuple[str, ...] = ()) -> bool:
         if name.startswith(_LIBRARY_CALLS + barred):
             return False
         if name in ("reduce_sum", "reduce_max", "reduce_min"):
-            terms = equation.invars[0].aval
+            terms: Any = equation.invars[0].aval
             if terms.size >= LIBRARY_SUM and jnp.issubdtype(terms.dtype, jnp.floating):
                 return False
         if "job" in equation.params:

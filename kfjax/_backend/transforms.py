@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_all
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
@@ -36,12 +37,6 @@ def moving(x: Array) -> Array:
     return with_derivatives_of(lambda x: x, jnp.zeros_like)(x)
 
 
-@jax.custom_batching.custom_vmap
 def for_all(condition: Bool[Array, ""]) -> Bool[Array, ""]:
     """One answer for a whole `vmap` batch, so that a `cond` on it runs only one branch."""
-    return condition
-
-
-@for_all.def_vmap
-def _for_all_of_batch(size: int, mapped: list[bool], condition: Array) -> tuple[Array, bool]:
-    return for_all(jnp.all(condition)), False
+    return unvmap_all(condition)

@@ -9,11 +9,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._arrays import nan_unless
+from kfjax._backend import for_all
 from kfjax._linalg.small import diagonal, eye, mm, symmetric
 
 State = TypeVar("State")
@@ -60,7 +60,7 @@ def when(wanted: Bool[Array, ""], change: Callable[[State], State], state: State
     def for_each_member(state: State) -> State:
         return lax.cond(wanted, change, lambda state: state, state)
 
-    return lax.cond(unvmap_any(wanted), for_each_member, lambda state: state, state)
+    return lax.cond(for_all(~wanted), lambda state: state, for_each_member, state)
 
 
 def repeat(double: Callable[[State], State], state: State, count: Int[Array, ""]) -> State:

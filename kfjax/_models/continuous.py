@@ -100,7 +100,7 @@ class ContinuousModel(LinearModel):
                 "infinite variance. With sampled=True, two samples may share a stamp."
             )
         dtype = float_dtype(self.A, None if is_concrete(steps) else steps)
-        model = _discretize(cast(self, dtype), to_device(steps, dtype), method)
+        model = discretized(cast(self, dtype), to_device(steps, dtype), method)
         if is_concrete(model) and not all(np.isfinite(x).all() for x in jax.tree.leaves(model)):
             self.replace()
             raise ValueError("exp(A dt) overflows: the plant is too unstable for so long a step.")
@@ -167,7 +167,8 @@ def _may_stand_still(plant: ContinuousModel) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames="method")
-def _discretize(plant: ContinuousModel, dt: Float[Array, "*time"], method: str) -> Model:
+def discretized(plant: ContinuousModel, dt: Float[Array, "*time"], method: str) -> Model:
+    """`discretize`, for checked steps. Invalid values make the model NaN."""
     valid = (
         plant._valid() & all_finite(dt) & jnp.all(dt >= 0 if _may_stand_still(plant) else dt > 0)
     )

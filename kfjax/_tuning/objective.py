@@ -15,7 +15,7 @@ from kfjax._arrays import nan_unless, shape_error
 from kfjax._filters.kalman import log_likelihood
 from kfjax._filters.two_stage import two_stage_filter
 from kfjax._linalg.small import epsilon
-from kfjax._models.continuous import _discretize
+from kfjax._models.continuous import discretized
 from kfjax._models.faults import Faults
 from kfjax._models.linear import LinearModel
 from kfjax._tuning.constraints import Coordinates
@@ -65,7 +65,7 @@ class _Identity:
 def sampled(model: Any, intervals: Array | None) -> Any:
     """A plant discretised exactly, or without `intervals` the model as it is."""
     return (
-        model if intervals is None else _discretize(model, intervals.astype(model.A.dtype), "exact")
+        model if intervals is None else discretized(model, intervals.astype(model.A.dtype), "exact")
     )
 
 
