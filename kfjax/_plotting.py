@@ -175,7 +175,7 @@ def curve(ax: "Axes", x: np.ndarray, y: np.ndarray, **style: Any) -> Any:
     """Draw a line that breaks at gaps, with a dot for each value that has no neighbour."""
     seen = np.pad(np.isfinite(y), 1)
     alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
-    dots = {"marker": ".", "markevery": alone} if alone.any() else {}
+    dots: dict[str, Any] = {"marker": ".", "markevery": alone} if alone.any() else {}
     return ax.plot(x, y, **dots, **style)[0]
 
 

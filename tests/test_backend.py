@@ -135,6 +135,7 @@ for function, y in ((each, y), (each, sharded), (split, sharded)):
 """
 
 
+@pytest.mark.slow
 def test_gradients_add_up_over_devices():
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
     printed = subprocess.check_output([sys.executable, "-c", SHARDED], env=os.environ | settings)

@@ -144,6 +144,7 @@ def test_a_network_learns_the_sensor_noise_through_the_filter():
     assert abs(network.weight[0, 0] - 3) < 0.4 and abs(network.bias[0]) < 0.25
 
 
+@pytest.mark.slow
 def test_numpyro_samples_the_exact_posterior():
     y = 2 + np.random.default_rng(1).normal(size=T)
 

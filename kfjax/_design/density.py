@@ -113,7 +113,7 @@ def _rescaled(values: Response, scales: np.ndarray) -> Response:
 def _require_hermitian(name: str, values: Response, omega: Frequencies) -> None:
     scaled = _correlations(values, _powers(values).max(0))
     gap = abs(scaled - scaled.conj().mT).max((1, 2))
-    if gap.max() > _SLACK * max(abs(scaled).max(), 1):
+    if gap.max() > _SLACK * abs(scaled).max(initial=1):
         raise ValueError(
             f"{name} is not para-Hermitian: S(-s)' differs from S(s) at ω = "
             f"{omega[gap.argmax()]:.4g}. Write a density in s = jω, so that 1 + ω² is 1 - s². "

@@ -70,7 +70,7 @@ def covariance(name: str, value: Numbers, size: int, *, varying: bool = True) ->
     array = as_array(name, value)
     given = array.shape
     if given in ((), (size,)):
-        where = jnp.where if isinstance(array, jax.core.Tracer) else np.where
+        where: Any = jnp.where if isinstance(array, jax.core.Tracer) else np.where
         array = where(np.eye(size, dtype=bool), array, np.zeros((), array.dtype))
     return _conform(name, array, given, (size, size), varying)
 

@@ -73,6 +73,7 @@ def test_the_statistic_equals_dense_algebra(seed):
     [{}, {"Q": 0, "P0": 100}, {"P0": 0, "A": 0.5 * np.eye(2)}, {"P0": np.ones((2, 2)), "Q": 0}],
     ids=["drifts", "vague biases", "fading faults", "one bias in two places"],
 )
+@pytest.mark.slow
 def test_the_false_alarm_rate_holds_at_every_step(changes):
     for rate in (0.1, 0.01):
         result = jax.device_get(detect_all(PLANT, DRIFTS.replace(**changes), HEALTHY, rate))
@@ -83,6 +84,7 @@ def test_the_false_alarm_rate_holds_at_every_step(changes):
         assert (abs(result.alarm.sum(0) - expected) <= 4 * np.sqrt(expected)).all()
 
 
+@pytest.mark.slow
 def test_float32_with_a_vague_start():
     model = PLANT.replace(P0=1e4)
     result = kf.detect_faults(
@@ -184,6 +186,7 @@ def test_a_wrong_rate_raises_or_fails():
     assert not result.ok.any() and np.isnan(result.statistic).all()
 
 
+@pytest.mark.slow
 def test_derivatives_and_lowering():
     def margin(values):
         model = kf.Model(A=0.9, C=1, Q=values[0], R=1, P0=1)

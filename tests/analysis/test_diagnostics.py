@@ -77,6 +77,7 @@ def ys():
 
 
 @pytest.mark.parametrize("rate", [0.01, 0.05, 0.2])
+@pytest.mark.slow
 def test_a_right_model_fails_at_the_stated_rate(ys, rate):
     low, high = stats.binom.interval(0.99, len(ys), rate)
     assert low <= np.sum(~outcomes(TRUTH, ys, rate)) <= high
@@ -94,6 +95,7 @@ WRONG = [
 
 
 @pytest.mark.parametrize(("changes", "words", "factor"), WRONG)
+@pytest.mark.slow
 def test_a_wrong_model_is_caught_and_the_cause_named(ys, changes, words, factor):
     assert np.mean(outcomes(wrong(**changes), ys[:200], 0.05)) < 0.01
     text = verdict(wrong(**changes), ys[0])
@@ -102,6 +104,7 @@ def test_a_wrong_model_is_caught_and_the_cause_named(ys, changes, words, factor)
         assert 1 / 1.6 < float(re.search(r"about (\d+(\.\d+)?)", text)[1]) / factor < 1.6
 
 
+@pytest.mark.slow
 def test_other_causes(ys):
     y = ys[0]
     assert "looks consistent" in verdict(TRUTH, y)
@@ -127,6 +130,7 @@ def test_the_replayed_record_has_the_same_innovations(ys):
     assert_allclose(again, filtered.normalized_innovation, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_diffuse_start_in_float32_far_from_zero():
     rng = np.random.default_rng(0)
     y = (1000 + rng.normal(size=T).cumsum() + 3 * rng.normal(size=T)).astype("f4")

@@ -127,6 +127,7 @@ def test_fading_reaches_the_filter():
     np.testing.assert_allclose(errors[:2, 0, 0], [1 / 2, 1 / 18 + 4 / 9])  # gains 1/2, then 2/3
 
 
+@pytest.mark.slow
 def test_derivatives():
     rng = np.random.default_rng(2)
     design, truth = (kf.Model(**random_fields(rng, n=2, m=1, q=1)) for _ in range(2))

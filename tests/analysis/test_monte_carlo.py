@@ -51,6 +51,7 @@ def test_a_wrong_start_is_a_bias_and_a_singular_covariance_has_fewer_degrees_of_
     assert_sampled(study.nees_band, 1)
 
 
+@pytest.mark.slow
 def test_the_wiener_filter_reports_its_true_error_across_a_gap():
     def with_gap(model, y, u):
         return kf.wiener_filter(model, y.at[2:4].set(np.nan), u, mismatch=9)

@@ -54,12 +54,14 @@ def test_chunks_and_a_callers_mesh_change_only_round_off(in_one_chunk):
         np.testing.assert_allclose(study(chunk=7), in_one_chunk, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_three_devices(in_one_chunk):
     [(devices, result)] = run(["3"])
     assert devices == 3
     np.testing.assert_allclose(result, in_one_chunk, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_two_hosts_of_two_devices(in_one_chunk):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -72,6 +72,7 @@ def test_the_simulated_loop_has_the_stated_cost(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_gradient_of_the_design_and_its_steady_state(kind):
     def loss(p):
         design = kf.lqg(kind(A=p[0], B=p[1], C=p[2], D=p[3], Q=p[4], R=p[5], N=p[6]), p[7], p[8])

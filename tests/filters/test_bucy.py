@@ -134,6 +134,7 @@ def test_float32_under_vmap_flags_only_the_bad_members():
     assert_matches(jax.tree.map(lambda x: x[0], batch), by_ode_solver(stiff, TIMES, Y), 1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_through_a_gap_and_an_unstable_mode_without_noise():
     def loss(p):
         unstable = kf.ContinuousModel(A=p[0], C=p[1], Q=0, R=p[2], P0=p[3])

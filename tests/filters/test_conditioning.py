@@ -64,6 +64,7 @@ def test_the_usual_large_prior_works_under_jit():
 
 
 @pytest.mark.parametrize("dtype, delta", [(np.float64, 1e-9), (np.float32, 1e-4)])
+@pytest.mark.slow
 def test_nearly_parallel_precise_sensors(dtype, delta):
     C = np.array([[1, 1, 1], [1, 1, 1 + delta]], dtype)
     model = kf.Model(A=np.eye(3, dtype=dtype), C=C, Q=0, R=delta**2, P0=1)
@@ -111,6 +112,7 @@ def test_smoothing_without_noise_when_modes_decay_at_different_rates():
     gaps=st.sampled_from([0, 0.2, 0.7]),
     spread=st.sampled_from([0, 3, 8]),
 )
+@pytest.mark.slow
 def test_methods_agree_and_units_change_nothing(shape, seed, gaps, spread):
     n, m = shape
     f, y, _ = random_problem(seed, n=n, m=m, varying=False, full=False, gaps=gaps)

@@ -56,6 +56,7 @@ def test_equals_statsmodels(method, level, early_gaps, R):
         assert_allclose(smoothed.cov, expected.smoothed_state_cov.T, 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_every_field_equals_the_limit_of_a_vague_start():
     fields, y, u = random_problem(0, steps=8)
     y[0], y[1, 0] = np.nan, np.nan
@@ -73,6 +74,7 @@ def test_every_field_equals_the_limit_of_a_vague_start():
     assert_fields(kf.smooth(model, y, u), expected.smoothed, ("mean", "cov", "cross_cov"), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_state_that_the_data_never_fix():
     model = kf.Model(A=np.eye(3), C=[[1, 1, 0], [0, 0, 1]], Q=1, R=1, diffuse=True)
     y = trend_record(0, False)
@@ -90,6 +92,7 @@ def test_an_unstable_state_without_noise():
     assert_allclose(result.next.cov, 3, 1e-12)
 
 
+@pytest.mark.slow
 def test_score():
     fields, y, u = random_problem(1, steps=8, varying=False)
     y[0] = np.nan

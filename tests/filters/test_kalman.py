@@ -92,6 +92,7 @@ def test_larger_kernels(n, m, method):
     assert_right(kf.Model(**fields), y, u, method=method)
 
 
+@pytest.mark.slow
 def test_parallel_over_several_levels_of_blocks():
     fields, y, _ = random_problem(4, n=2, m=1, steps=300, varying=False, full=False)
     model = kf.Model(**fields)

@@ -79,10 +79,12 @@ def scaled(function, method, singular=False):
         (kf.smooth, "sqrt", False),
     ],
 )
+@pytest.mark.slow
 def test_derivatives_and_lowering_with_singular_covariances(function, method, hessian):
     assert_differentiable(scaled(function, method, singular=True), np.ones(4), hessian=hessian)
 
 
+@pytest.mark.slow
 def test_forward_mode_through_the_parallel_smoother():
     point, direction = np.ones(4), np.array([1.0, -2, 3, 0.5])
     slopes = [

@@ -286,6 +286,7 @@ def test_gradients_equal_the_oracles_even_where_the_faults_covariance_is_singula
 
 
 @pytest.mark.parametrize("method", ["optimal", "friedland"])
+@pytest.mark.slow
 def test_derivatives_and_lowering(method):
     def likelihood(values):
         model = kf.Model(A=0.9, C=1, Q=values[0], R=1, P0=1)

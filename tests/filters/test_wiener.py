@@ -96,6 +96,7 @@ def test_a_batch_in_which_some_inputs_are_invalid():
 
 
 @pytest.mark.parametrize("kind", ["given", "unknown"])
+@pytest.mark.slow
 def test_derivatives(kind):
     model, y, u = problem(4, n=2, m=1, q=1, steps=6, gaps=0)
     y[3], spread = np.nan, random_covariance(np.random.default_rng(0), 2)

@@ -22,6 +22,7 @@ def simulated_log(seed, power):
     return "\n".join(lines) + "\n"
 
 
+@pytest.mark.slow
 def test_the_experiment_on_simulated_logs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     steps = np.arange(500)

@@ -40,10 +40,12 @@ def on_one_device():
     return summary(fit)
 
 
+@pytest.mark.slow
 def test_four_devices(on_one_device):
     assert_allclose(run([])[0], on_one_device, 1e-6)
 
 
+@pytest.mark.slow
 def test_two_hosts(on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
