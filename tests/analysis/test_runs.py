@@ -1,8 +1,5 @@
-import json
+import functools
 import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +9,7 @@ import scipy.stats
 
 from kfjax._analysis.runs import white_noise
 from tests.analysis.spread_study import study
+from tests.hosts import run_hosts
 
 # Unoptimised code rounds the float32 noise differently for arrays of different sizes.
 pytestmark = pytest.mark.optimised
@@ -28,20 +26,7 @@ def test_noise_is_normal_white_and_found_by_its_run():
     np.testing.assert_array_equal(white_noise(seed, runs[::-1], 25), noise[:, ::-1])
 
 
-def run(*argument_lists):
-    """What each of these hosts printed."""
-    command = [sys.executable, "-m", "tests.analysis.spread_study"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    root = Path(__file__).parents[2]
-    hosts = [subprocess.Popen(command + more, cwd=root, **pipes) for more in argument_lists]
-    try:
-        outputs = [host.communicate(timeout=300) for host in hosts]
-    finally:
-        for host in hosts:
-            host.kill()
-    for host, (_, errors) in zip(hosts, outputs, strict=True):
-        assert host.returncode == 0, errors
-    return [json.loads(printed.splitlines()[-1]) for printed, _ in outputs]
+run = functools.partial(run_hosts, "tests.analysis.spread_study")
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,5 @@
-import json
+import functools
 import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import pytest
@@ -10,24 +7,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import kfjax as kf
+from tests.hosts import run_hosts
 from tests.oracle import oracle
 from tests.tuning.sharded_fit import problem, summary
 
-
-def run(*argument_lists):
-    """What each of these hosts printed."""
-    command = [sys.executable, "-m", "tests.tuning.sharded_fit"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    root = Path(__file__).parents[2]
-    hosts = [subprocess.Popen(command + more, cwd=root, **pipes) for more in argument_lists]
-    try:
-        outputs = [host.communicate(timeout=300) for host in hosts]
-    finally:
-        for host in hosts:
-            host.kill()
-    for host, (_, errors) in zip(hosts, outputs, strict=True):
-        assert host.returncode == 0, errors
-    return [json.loads(printed.splitlines()[-1]) for printed, _ in outputs]
+run = functools.partial(run_hosts, "tests.tuning.sharded_fit")
 
 
 @pytest.fixture(scope="module")
