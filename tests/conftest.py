@@ -21,4 +21,6 @@ settings.load_profile("seeded")
 def compiler_effort(request):
     """Most tests run each program once, so they skip the optimisation of its machine code."""
     is_hasty = request.node.get_closest_marker("optimised") is None
+    if is_hasty != jax.config.read("jax_disable_most_optimizations"):
+        jax.clear_caches()  # their keys ignore the option, so results would follow the tests' order
     jax.config.update("jax_disable_most_optimizations", is_hasty)

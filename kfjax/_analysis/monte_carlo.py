@@ -11,8 +11,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 from scipy.special import gammaincinv
 
+from kfjax._analysis.noise import seed_of, white_noise
 from kfjax._analysis.pairing import checked_pair, inputs_of, require_states
-from kfjax._analysis.runs import mean_over_runs, seed_of, white_noise
+from kfjax._analysis.runs import mean_over_runs
 from kfjax._arrays import Numbers, cast, is_concrete
 from kfjax._display import Printable, count, table
 from kfjax._filters import kalman

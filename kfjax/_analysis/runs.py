@@ -1,4 +1,4 @@
-"""Many random runs: noise that each can find by its number, and sums over all devices."""
+"""Means over many runs, summed in chunks on all devices."""
 
 import functools
 import os
@@ -10,11 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.random import threefry2x32_p
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, Float32, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Bool, PyTree, UInt32
 
-from kfjax._models import checks
 from kfjax._progress import Progress
 
 # Chunks that a device sums in one call. Longer sums are left to the host, which has float64.
@@ -22,38 +20,6 @@ _CHUNKS_A_CALL = 32
 
 # `(arguments, the runs' numbers, which of them to count) -> sums over those runs`
 Summand = Callable[[PyTree, UInt32[Array, " run"], Bool[Array, " run"]], PyTree]
-
-
-def seed_of(key: PRNGKeyArray) -> UInt32[Array, "2"]:
-    """A seed for `white_noise`, from a key of any kind."""
-    checks.require_key(key)
-    return jax.random.bits(key, (2,), jnp.uint32)
-
-
-def white_noise(
-    seed: UInt32[Array, "2"], runs: UInt32[Array, " run"], size: int
-) -> Float32[Array, "size run"]:
-    """Standard normal numbers, each a function of the seed, its run and its row alone.
-
-    Threefry turns the counter `(run, row)` into two numbers. They have 24 bits, so none lies beyond
-    5.4 deviations, which costs the variance 1e-7 and takes a tenth of the time of 53 bits.
-    """
-
-    def at_once(runs: Array) -> Array:
-        rows = jnp.arange(-(-size // 2), dtype=jnp.uint32)
-        counter = jnp.broadcast_arrays(runs[None], rows[:, None])
-        bits = jnp.stack(threefry2x32_p.bind(seed[0], seed[1], *counter), axis=1)
-        uniform = ((bits.view(jnp.int32) >> 7) | 1).astype(jnp.float32) * 2.0**-24
-        return (2**0.5 * lax.erf_inv(uniform)).reshape(-1, len(runs))[:size]
-
-    def in_tiles(runs: Array) -> Array:
-        # How a CPU rounds erf_inv depends on the array's shape, so that must not follow the chunk.
-        width = 16 if size > 256 else 256
-        tiles = jnp.pad(runs, (0, -len(runs) % width)).reshape(-1, width)
-        noise = lax.map(lambda tile: lax.optimization_barrier(at_once(tile)), tiles)
-        return noise.swapaxes(0, 1).reshape(size, -1)[:, : len(runs)]
-
-    return lax.platform_dependent(runs, cpu=in_tiles, default=at_once)
 
 
 def mean_over_runs(

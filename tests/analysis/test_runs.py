@@ -2,29 +2,11 @@ import functools
 import socket
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.stats
 
-from kfjax._analysis.runs import white_noise
 from tests.analysis.spread_study import study
 from tests.hosts import run_hosts
-
-# Unoptimised code rounds the float32 noise differently for arrays of different sizes.
-pytestmark = pytest.mark.optimised
-
-
-def test_noise_is_normal_white_and_found_by_its_run():
-    seed, runs = jnp.array([1, 2], jnp.uint32), jnp.arange(20_000, dtype=jnp.uint32)
-    noise = np.asarray(white_noise(seed, runs, 25), float)
-    assert scipy.stats.kstest(noise.ravel(), "norm").pvalue > 0.01
-    assert abs(np.mean(noise**2) - 1) < 3 * np.sqrt(2 / noise.size)
-    assert abs(np.mean(noise**4) - 3) < 3 * np.sqrt(96 / noise.size)
-    neighbours = np.vstack([noise[:, 1:], noise[:, :-1]])
-    assert abs(np.corrcoef(neighbours) - np.eye(50)).max() < 4.5 / np.sqrt(len(runs))
-    np.testing.assert_array_equal(white_noise(seed, runs[::-1], 25), noise[:, ::-1])
-
 
 run = functools.partial(run_hosts, "tests.analysis.spread_study")
 
