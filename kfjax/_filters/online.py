@@ -15,6 +15,7 @@ from kfjax._filters.results import Filtered, Forecast, Gaussian
 from kfjax._filters.step import (
     Covariance,
     advance_cov,
+    carry_mean,
     correlate,
     innovation_cov,
     measure_cov,
@@ -154,27 +155,25 @@ def _update(model: Model, belief: Gaussian, y: Array, u: Array | None) -> Gaussi
 def _predict(model: Model, belief: Gaussian, u: Array | None) -> Gaussian:
     x, P = _moments(model, belief, u)
     drive = forcing(model.B, None if u is None else u[0], model.x_offset)
-    shift, W, cross = None, model._noise()[0], None
+    w, W, cross = None, model._noise()[0], None
     if isinstance(belief, _Informed):
-        shift, W, cross = belief.noise_mean, belief.noise_cov, belief.cross
-    x, P = _coast((x, P), model.A, W, drive, cross)[0]
-    return Gaussian(plus(x, shift)[:, 0], P)
-
-
-def _coast(belief: tuple, A: Array, W: Array, drive: Any, cross: Any = None) -> tuple[tuple, tuple]:
-    x, P = belief
-    return (plus(mm(A, x), drive), advance_cov(A, P, W, cross)), belief
+        w, W, cross = belief.noise_mean, belief.noise_cov, belief.cross
+    return Gaussian(carry_mean(model.A, x, drive, w)[:, 0], advance_cov(model.A, P, W, cross))
 
 
 @tuned
-def _coast_along(belief: tuple, fields: tuple, *, steps: int, tuned: bool) -> tuple[Array, Array]:
-    return scan_steps(_coast, belief, fields, length=steps)[1]
+def _coast(belief: tuple, fields: tuple, *, steps: int, tuned: bool) -> tuple[Array, Array]:
+    def step(belief: tuple, A: Array, W: Array, drive: Array | None) -> tuple[tuple, tuple]:
+        x, P = belief
+        return (carry_mean(A, x, drive), advance_cov(A, P, W)), belief
+
+    return scan_steps(step, belief, fields, length=steps)[1]
 
 
 @functools.partial(jax.jit, static_argnames="steps")
 def _forecast(model: Model, start: Gaussian, u: Array | None, *, steps: int) -> Forecast:
     fields = model.A, model._noise()[0], forcing(model.B, u, model.x_offset)
-    x, P = _coast_along(_moments(model, start, u), fields, steps=steps)
+    x, P = _coast(_moments(model, start, u), fields, steps=steps)
     y = plus(over_time(mm, model.C, x), forcing(model.D, u, model.y_offset))
     S = symmetric(map_steps(innovation_cov, (P, model.C, model.R)))
     return Forecast(x[..., 0], P, y[..., 0], S, all_finite(y, S, x, P))

@@ -167,10 +167,15 @@ def advance_cov(A: Array, P: Covariance, W: Covariance, cross: Array | None = No
     return symmetric(carry_cov(A, P, W, cross))
 
 
+def carry_mean(A: Array, x: Columns, drive: Columns | None, w: Columns | None = None) -> Columns:
+    """`A x + B u + x_offset`, the last two being `drive`, and what is known of the noise w."""
+    return plus(plus(mm(A, x), drive), w)
+
+
 def advance_mean(A: Array, gain: Gain, estimate: Estimate, drive: Columns | None) -> Columns:
-    """`A x + B u + x_offset`, the last two being `drive`, and the noise that e has revealed."""
+    """`carry_mean` after a measurement, which reveals `J e` of the noise."""
     revealed = None if gain.J is None else mm(gain.J, estimate.innovation)
-    return plus(plus(mm(A, estimate.mean), drive), revealed)
+    return carry_mean(A, estimate.mean, drive, revealed)
 
 
 def predictor_gain(A: Array, gain: Gain) -> Float[Array, "state output"]:
