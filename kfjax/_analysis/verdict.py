@@ -7,6 +7,7 @@ import numpy as np
 from kfjax._analysis import repairs
 from kfjax._analysis.evidence import examine
 from kfjax._analysis.repairs import TIE, Repair, Replay
+from kfjax._analysis.whiteness import innovations_of
 from kfjax._display import count
 from kfjax._filters.results import Filtered
 
@@ -40,7 +41,7 @@ def explain(filtered: Any, tests: Any, false_alarm: float) -> str:
     if tests.nis.value == 0:
         return "The innovations are all zero: the sensor is stuck, or the data have no noise."
     if not isinstance(filtered, Filtered) or filtered.model is None:
-        return _symptoms(tests)
+        return _local_cause(filtered, tests) or _symptoms(tests)
     known = np.isfinite(np.asarray(filtered.pred_cov)).all((1, 2))
     first = int(np.flatnonzero(~known).max(initial=-1)) + 1
     if np.isfinite(np.asarray(filtered.innovation)[first:]).sum() < _FEWEST:
@@ -172,6 +173,32 @@ def _rival(ranked: list[Repair]) -> list[str]:
         if differs and repair.merit > ranked[0].merit - TIE:
             return [f"An error in {causes[0]} would fit almost as well."]
     return []
+
+
+def _local_cause(filtered: Any, tests: Any) -> str | None:
+    """A wrong start or a lone outlier, if the record passes without the steps that they spoil."""
+    normalized = np.asarray(innovations_of(filtered))
+    steps = np.flatnonzero(~np.isnan(normalized).all(1))
+    if tests.outliers.passed or len(steps) < _FEWEST:
+        return None
+    size = np.nanmax(abs(normalized[steps]), axis=1)
+    peak = int(size.argmax())
+
+    def passes_without(dropped: np.ndarray) -> bool:
+        rest = normalized.copy()
+        rest[dropped] = np.nan
+        return bool(examine(rest, np.asarray(_STRICT, rest.dtype)).passed)
+
+    # An outlier comes out of the blue. A start error is there at once, or else builds up.
+    if peak and size[peak - 1] < size[peak] / 3:
+        if passes_without(steps[peak : peak + 2]):
+            return f"The record has an outlier (step {steps[peak]}). Set a bad reading to NaN."
+    elif peak < len(steps) // 10 and passes_without(steps[: len(steps) // 4]):
+        return (
+            "The start looks wrong: the innovations are too large at first, and right later on. "
+            "Widen P0, or give the Wiener filter a mismatch."
+        )
+    return None
 
 
 def _symptoms(tests: Any) -> str:

@@ -123,6 +123,17 @@ def test_other_causes(ys):
     assert re.match("R looks too large.* 2 outliers", verdict(wrong(R=TRUTH.R * 3), spiked))
 
 
+def test_causes_found_without_a_model(ys):
+    def verdict(model, y):
+        return kf.diagnose(kf.wiener_filter(model, y, U)).verdict
+
+    y = ys[0].copy()
+    assert verdict(TRUTH.replace(x0=[20, -20]), y).startswith("The start looks wrong")
+    assert "Q or R looks too small" in verdict(wrong(R=[0.1, 0.2], x0=[20, -20]), y)
+    y[12] = [15, 0]
+    assert "outlier (step 12)" in verdict(TRUTH, y)
+
+
 def test_the_replayed_record_has_the_same_innovations(ys):
     filtered = kf.filter(TRUTH, ys[0], U)
     record = repairs.replay(filtered, 0)
