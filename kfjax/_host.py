@@ -4,6 +4,7 @@ import importlib
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from kfjax._arrays import Numbers, as_array, is_concrete, shape_error
@@ -29,6 +30,25 @@ def on_host(name: str, value: Numbers, rank: int | None = None) -> np.ndarray:
             "Pick one member with jax.tree.map(lambda leaf: leaf[i], batch)."
         )
     return array
+
+
+def row_labels(index: Any, steps: int) -> Any:
+    """A pandas index for a table of results, from labels or from the object that was filtered."""
+    pandas = require_pandas()
+    if index is None:
+        return pandas.RangeIndex(steps)
+    if isinstance(index, pandas.Series | pandas.DataFrame):
+        index = index.index
+    if not isinstance(index, pandas.Index):
+        index = pandas.Index(np.asarray(index) if isinstance(index, jax.Array) else index)
+    if len(index) != steps:
+        raise shape_error("index", index.shape, f"({steps},), a label for each step,")
+    return index
+
+
+def require_pandas() -> Any:
+    """pandas, or an error that says how to get it."""
+    return optional("pandas", "to_frame", "pip install pandas")
 
 
 def deviations(cov: Numbers) -> np.ndarray:

@@ -73,6 +73,20 @@ def test_a_frame_comes_out_labelled_like_the_one_that_went_in(readings):
     assert result.cov[0, 0, 0] > 0 and out.iloc[0, 1] == 0
 
 
+def test_alarms_come_out_as_a_frame(readings):
+    frame = pd.DataFrame(readings, pd.date_range("2020", periods=T))
+    result = kf.detect_faults(WALK, kf.Faults.drift(WALK, sensors=1, Q=0.1), frame)
+    out = result.to_frame(frame)
+    pd.testing.assert_index_equal(out.index, frame.index)
+    assert list(out) == ["statistic", "threshold", "alarm", "channel", "degrees_of_freedom"]
+    assert_array_equal(out[out.alarm].statistic, result.statistic[result.alarm])
+    assert out.alarm.any() and out.channel.dtype.kind == "i"
+    with pytest.raises(ValueError, match=r"index has shape \(3,\)"):
+        result.to_frame(range(3))
+    with pytest.raises(ValueError, match="which is a batch"):
+        jax.tree.map(lambda leaf: leaf[None], result).to_frame()
+
+
 # Equinox. The files in stored/ were written by release 0.1.0, and must never be written again.
 
 

@@ -25,6 +25,7 @@ from kfjax._arrays import (
 from kfjax._display import Printable, Text, count, is_readable
 from kfjax._filters import kalman
 from kfjax._filters.results import Filtered
+from kfjax._host import on_host, require_pandas, row_labels
 from kfjax._linalg.small import diagonal, symmetric
 from kfjax._models.blocks import block_diagonal, pad_rows
 from kfjax._models.faults import Faults, augment, checked_fault_record
@@ -52,6 +53,16 @@ class Detection(Printable):
     degrees_of_freedom: Int[Array, " time"]
     distinguishable: Bool[Array, " fault"]
     ok: Bool[Array, ""]
+
+    def to_frame(self, index: Any = None) -> Any:
+        """A pandas DataFrame with a row for each step, and a column for each field that has one.
+
+        `index` holds the labels of the rows, or is the Series or DataFrame that was tested.
+        """
+        steps = len(on_host("The statistic", self.statistic, 1))
+        names = "statistic", "threshold", "alarm", "channel", "degrees_of_freedom"
+        columns = {name: np.array(getattr(self, name)) for name in names}
+        return require_pandas().DataFrame(columns, index=row_labels(index, steps))
 
     def _rows(self) -> Iterator[tuple[str, Any]]:
         if is_readable(self.alarm) and is_readable(self.channel) and self.alarm.ndim == 1:

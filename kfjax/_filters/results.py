@@ -3,13 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from kfjax._arrays import Numbers, float_dtype, shape_error, to_device
+from kfjax._arrays import Numbers, float_dtype, to_device
 from kfjax._display import Printable, Text, count, is_readable, plus_or_minus, with_batch
-from kfjax._host import deviations, labels, on_host, optional
+from kfjax._host import deviations, labels, on_host, require_pandas, row_labels
 from kfjax._models import checks
 from kfjax._models.model import Model
 
@@ -54,20 +53,15 @@ class Series(Printable):
           gives its index to the rows and its names to the outputs.
         - `names`: one for each state.
         """
-        pandas = optional("pandas", "to_frame", "pip install pandas")
+        pandas = require_pandas()
         mean = on_host("The result's mean", self.mean, 2)
         outputs = None
         if isinstance(index, pandas.Series | pandas.DataFrame):
             outputs = list(index.columns) if index.ndim == 2 else [index.name]
-            index = index.index
-        if index is not None and not isinstance(index, pandas.Index):
-            index = pandas.Index(np.asarray(index) if isinstance(index, jax.Array) else index)
-        if index is not None and len(index) != len(mean):
-            raise shape_error("index", index.shape, f"({len(mean)},), a label for each step,")
         columns = list(self._columns(labels(names, mean.shape[1], "x"), outputs))
         if len(dict(columns)) < len(columns):
             raise ValueError(f"names must give distinct columns, not {[c[0] for c in columns]}.")
-        return pandas.DataFrame(dict(columns), index=index)
+        return pandas.DataFrame(dict(columns), index=row_labels(index, len(mean)))
 
     def _columns(self, states: list[str], outputs: list | None) -> Iterator[tuple[str, np.ndarray]]:
         for mean_field, cov_field, letter, suffix in _MOMENTS:
