@@ -82,6 +82,22 @@ def test_a_bad_member_spoils_only_itself():
     assert ok.tolist() == [True, False, True]
 
 
+def test_a_batch_over_starts_and_offsets_shares_its_covariances():
+    def run(x0, offset):
+        result = kf.filter(kf.Model(**FIELDS | {"x0": x0, "y_offset": offset}), y)
+        return result.mean, result.cov, result.log_likelihood, result.ok
+
+    y = records(1, 150, False)[0]
+    y[:, 1] = np.nan
+    starts, offsets = np.random.default_rng(0).normal(size=(2, 37, 2))
+    starts[3, 0], offsets[5, 1] = np.inf, np.nan
+    traced = jax.jit(jax.vmap(run)).trace(starts, offsets)
+    assert "tensor<150x2x32xf64>" in traced.lower().as_text()  # the means of 32, side by side
+    batch = traced.lower().compile()(starts, offsets)
+    assert_equals_loop(batch, run, starts, offsets)
+    assert np.flatnonzero(~batch[-1]).tolist() == [3, 5]
+
+
 def test_nested_batches_and_the_gradient_of_a_batch():
     scales, y = np.array([0.5, 2.0]), records(3, 150, True)
     grid = jax.vmap(jax.vmap(likelihood, (None, 0)), (0, None))

@@ -46,7 +46,7 @@ def tuned_pass(function: Callable[..., Any], *, wide: bool = False) -> Callable[
 
 
 def kernel(function: Callable[..., Any], *args: PyTree) -> Any:
-    """Call `function(*args)` as one CPU kernel, from a tuned body too large to be one itself."""
+    """Call `function(*args)` as one CPU kernel. It has no derivative."""
     return _bind(function, function, args, lambda position: MODEL)
 
 

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._arrays import all_finite, nan_unless
+from kfjax._backend import kernel
 from kfjax._linalg.factor import is_covariance
 from kfjax._linalg.small import diagonal, eye, mv, symmetric
 from kfjax._models.model import Model
@@ -53,8 +54,10 @@ def pose(
 ) -> tuple[System, Gaps, Record]:
     """The problem for checked arguments. Invalid values make its start NaN."""
     W, N = model._noise()
-    reach = noise_reach(model.A, W)
-    valid, unknown = model._valid(), None
+    # What moves only the means is checked with the record, so a batch over it shares covariances.
+    means = {name: getattr(model, name) for name in ("B", "D", "x_offset", "y_offset", "x0")}
+    valid, reach = kernel(_vet, *lax.stop_gradient((model._with(**dict.fromkeys(means)), W)))
+    unknown = None
     if start is not None:
         x0, P0 = start.mean, symmetric(start.cov)
         valid &= is_covariance(start.cov)
@@ -68,9 +71,14 @@ def pose(
         valid &= fading >= 1
     R, P0 = symmetric(model.R), nan_unless(valid, P0)
     system = System(model.A, model.C, W, R, N, P0, reach, unknown, fading)
-    x0 = x0[:, None] if u is None else nan_unless(all_finite(u), x0[:, None])
+    x0 = nan_unless(all_finite(means, u), x0[:, None])
     record = Record(x0, net_measurements(model, y, u), forcing(model.B, u, model.x_offset))
     return system, ~jnp.isnan(y)[..., None], record
+
+
+def _vet(model: Model, W: Array) -> tuple[Bool[Array, ""], Float[Array, " state"]]:
+    """Many small operations with no derivative, which compile sooner as one kernel."""
+    return model._valid(), noise_reach(model.A, W)
 
 
 def noise_reach(A: Float[Array, "*time n n"], W: Float[Array, "*time n n"]) -> Float[Array, " n"]:
