@@ -1,6 +1,6 @@
 """Everything that knows about XLA, platforms and batching."""
 
-from kfjax._backend.kernels import LIBRARY_SUM
+from kfjax._backend.kernels import LIBRARY_SUM, once
 from kfjax._backend.primitive import kernel, tuned, tuned_pass
 from kfjax._backend.transforms import for_all, jvp_of, moving, with_derivatives_of
 
@@ -10,6 +10,7 @@ __all__ = [
     "jvp_of",
     "kernel",
     "moving",
+    "once",
     "tuned",
     "tuned_pass",
     "with_derivatives_of",

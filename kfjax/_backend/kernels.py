@@ -45,6 +45,11 @@ def fits_a_kernel(jaxpr: core.Jaxpr, barred: tuple[str, ...] = ()) -> bool:
     return True
 
 
+def once(x: Array) -> Array:
+    """x, computed once on a CPU. XLA would repeat cheap work in each operation that reads it."""
+    return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
+
+
 def as_one_kernel(function: Flat) -> Flat:
     """Have XLA compile a whole function at once, rather than dispatch each operation in it.
 

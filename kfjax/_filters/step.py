@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._arrays import nan_unless
+from kfjax._backend import once
 from kfjax._linalg.small import diagonal, epsilon, eye, mm, mv, snap, symmetric, whitener
 from kfjax._models.records import plus
 
@@ -80,7 +81,10 @@ def on_observed(S: Array, observed: Observed) -> Float[Array, "output output"]:
 
 def log_det(pivots: Float[Array, " output"], observed: Observed) -> Float[Array, ""]:
     """`log det 2π S` over the observed channels, from the diagonal of the whitener."""
-    return -2 * jnp.log(jnp.where(observed[:, 0], pivots / math.sqrt(2 * math.pi), 1)).sum()
+    factors = jnp.where(observed[:, 0], pivots / math.sqrt(2 * math.pi), 1)
+    if len(factors) % 2 == 0:  # logarithms are slow, and two square roots cannot overflow
+        factors = factors[::2] * factors[1::2]
+    return -2 * jnp.log(factors).sum()
 
 
 def measure_cov(
@@ -93,7 +97,7 @@ def measure_cov(
     tuned: bool = False,
 ) -> Gain:
     """`K = P C' S⁻¹` and `P - K S K'`. `reach` is the variance that one step adds to each state."""
-    Z = jnp.where(observed, whitener(on_observed(innovation_cov(P, C, R), observed)), 0)
+    Z = once(jnp.where(observed, whitener(on_observed(innovation_cov(P, C, R), observed)), 0))
     H = mm(Z, mm(C, P))
     K = mm(H.T, Z)
     cov = symmetric(P) - mm(H.T, H)
@@ -139,7 +143,7 @@ def measure_mean(
     gain: Gain, x: Columns, C: Array, y: Float[Array, "output column"], observed: Observed
 ) -> Estimate:
     """`e = y - C x`, `x + K e` and `ν = Σ⁻¹ e`. The known inputs are already out of y."""
-    e = jnp.where(observed, y - mm(C, x), 0)
+    e = once(jnp.where(observed, y - mm(C, x), 0))
     return Estimate(x + mm(gain.K, e), e, gain.whitener.times(e))
 
 
