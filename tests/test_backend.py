@@ -72,6 +72,18 @@ def test_a_batch_too_wide_for_one_kernel():
     assert_allclose(batch[-1], oracle(kf.Model(**fields), y).log_likelihood, 1e-10)
 
 
+@pytest.mark.slow
+def test_a_batch_with_a_kernel_inside_each_step():
+    fields, y, _ = random_problem(0, n=2, m=14, varying=False, full=False)
+
+    def run(scale, y):
+        return kf.log_likelihood(kf.Model(**fields | {"Q": scale * fields["Q"]}), y)
+
+    grid = jax.jit(jax.vmap(jax.vmap(run, (None, 0)), (0, None)))
+    batch = grid(np.array([3.0, 1.0]), np.stack([2 * y, y]))
+    assert_allclose(batch[1, 1], oracle(kf.Model(**fields), y).log_likelihood, 1e-10)
+
+
 def test_a_tuned_body_may_hold_a_long_sum():
     total = tuned(lambda x, *, tuned: jnp.sum(x * x))
     assert jax.jit(total)(np.ones(5000)) == 5000

@@ -22,6 +22,7 @@ from kfjax._filters.step import (
     Observed,
     advance_cov,
     advance_mean,
+    carry_cov,
     correlate,
     innovation_cov,
     measure_cov,
@@ -35,8 +36,6 @@ from kfjax._models.records import plus
 
 Coupling = Float[Array, "state fault"]
 FaultCovariance = Float[Array, "fault fault"]
-
-_LARGEST_TRIANGLE = 32
 
 
 class FaultSystem(NamedTuple):
@@ -109,7 +108,7 @@ def advance(
     """Predict each stage as if it were alone, then make them uncorrelated again."""
     gain, f, Pf = now.free_gain, now.fault.mean, now.fault_gain.cov
     xb = advance_mean(system.A, gain, now.free, widen(drive, f))
-    Pb = advance_cov(system.A, gain.cov, *noise_left(gain, system.W, system.N))
+    Pb = carry_cov(system.A, gain.cov, *noise_left(gain, system.W, system.N))
     M = plus(mm(system.A, now.V), faults.E)
     if gain.J is not None:
         M -= mm(gain.J, now.H)
@@ -169,23 +168,12 @@ def _divide(X: Coupling, Pf: FaultCovariance, tuned: bool) -> Coupling:
         return semidefinite_whitener(jnp.where(alive[:, None] & alive, Pf, 0))
 
     if tuned and len(Pf) > LOOPED:
-        regular = _whitener_by_halves(Pf)
+        regular = whitener(Pf, tuned=True)
         is_regular = jnp.all(alive & (diagonal(regular) ** 2 * variances < eps**-0.5))
         Z = lax.cond(is_regular, lambda: regular, singular)
     else:
         Z = singular()
     return mm(X, Z.T, Z)
-
-
-def _whitener_by_halves(S: FaultCovariance) -> FaultCovariance:
-    """`whitener`, with most of the work in products, which outrun a large triangular solve."""
-    if len(S) <= _LARGEST_TRIANGLE:
-        return whitener(S.T)  # the same matrix, in the memory order that LAPACK wants
-    h = len(S) // 2
-    first = _whitener_by_halves(S[:h, :h])
-    below = mm(S[h:, :h], first.T)
-    second = _whitener_by_halves(S[h:, h:] - mm(below, below.T))
-    return jnp.block([[first, jnp.zeros_like(below.T)], [-mm(second, below, first), second]])
 
 
 def _terms(U: Coupling, Pf: FaultCovariance) -> Float[Array, " state"]:

@@ -97,7 +97,8 @@ def measure_cov(
     tuned: bool = False,
 ) -> Gain:
     """`K = P C' S⁻¹` and `P - K S K'`. `reach` is the variance that one step adds to each state."""
-    Z = once(jnp.where(observed, whitener(on_observed(innovation_cov(P, C, R), observed)), 0))
+    S = on_observed(innovation_cov(P, C, R), observed)
+    Z = once(jnp.where(observed, whitener(S, tuned=tuned), 0))
     H = mm(Z, mm(C, P))
     K = mm(H.T, Z)
     cov = symmetric(P) - mm(H.T, H)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend import LIBRARY_SUM
+from kfjax._backend import LIBRARY_SUM, kernel
 
 # Products of matrices up to this size are fused, as several sums if one would be too long.
 _FUSED = 24
@@ -22,6 +22,10 @@ _FUSED = 24
 # Factorisations are unrolled up to the first size, and are a loop up to the second.
 UNROLLED = 4
 LOOPED = 12
+
+# A tuned factorisation goes by halves up to the second size, in one kernel up to the first.
+_ONE_KERNEL = 32
+_HALVED = 128
 
 
 def mm(A: Float[Array, "i k"], B: Float[Array, "k j"], *rest: Array) -> Float[Array, "i j"]:
@@ -65,9 +69,11 @@ def epsilon(like: Array | np.ndarray) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def whitener(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
+def whitener(S: Float[Array, "m m"], *, tuned: bool = False) -> Float[Array, "m m"]:
     """`Σ⁻¹`, for the lower Cholesky factor `Σ Σ' = S`. Not finite unless S is positive definite."""
     m = len(S)
+    if tuned and LOOPED < m <= _HALVED:
+        return _by_halves(S)
     if m > LOOPED:
         return lower_inverse(lax.linalg.cholesky(S))
     if m <= UNROLLED:
@@ -82,6 +88,19 @@ def whitener(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
         return S - column * column.T, jnp.where(index == j, row, Z - column * row)
 
     return lax.fori_loop(0, m, eliminate, (S, eye(m, S)))[1]
+
+
+def _by_halves(S: Float[Array, "m m"], in_kernel: bool = False) -> Float[Array, "m m"]:
+    """`whitener` with most of its work in products, which on a CPU outrun LAPACK's solves."""
+    if len(S) <= LOOPED:
+        return whitener(S)
+    if len(S) <= _ONE_KERNEL and not in_kernel:
+        return kernel(lambda S: _by_halves(S, True), S)
+    h = len(S) // 2
+    first = _by_halves(S[:h, :h], in_kernel)
+    below = mm(S[h:, :h], first.T)
+    second = _by_halves(S[h:, h:] - mm(below, below.T), in_kernel)
+    return jnp.block([[first, jnp.zeros_like(below.T)], [-mm(second, below, first), second]])
 
 
 def _whitener_by_entries(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
