@@ -72,7 +72,7 @@ def epsilon(like: Array | np.ndarray) -> float:
 def whitener(S: Float[Array, "m m"], *, tuned: bool = False) -> Float[Array, "m m"]:
     """`Σ⁻¹`, for the lower Cholesky factor `Σ Σ' = S`. Not finite unless S is positive definite."""
     m = len(S)
-    if tuned and LOOPED < m <= _HALVED:
+    if tuned and UNROLLED < m <= _HALVED:
         return _by_halves(S)
     if m > LOOPED:
         return lower_inverse(lax.linalg.cholesky(S))
@@ -92,10 +92,10 @@ def whitener(S: Float[Array, "m m"], *, tuned: bool = False) -> Float[Array, "m 
 
 def _by_halves(S: Float[Array, "m m"], in_kernel: bool = False) -> Float[Array, "m m"]:
     """`whitener` with most of its work in products, which on a CPU outrun LAPACK's solves."""
-    if len(S) <= LOOPED:
-        return whitener(S)
     if len(S) <= _ONE_KERNEL and not in_kernel:
         return kernel(lambda S: _by_halves(S, True), S)
+    if len(S) <= LOOPED:
+        return whitener(S)
     h = len(S) // 2
     first = _by_halves(S[:h, :h], in_kernel)
     below = mm(S[h:, :h], first.T)
