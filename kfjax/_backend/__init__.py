@@ -1,9 +1,9 @@
-"""Running pure functions quickly: kernels, batches, precision and the fallback."""
+"""How kfjax's loops meet JAX: compiling, batching and differentiating a pass as a whole."""
 
-from kfjax._backend.cpu.kernels import LIBRARY_SUM, once
-from kfjax._backend.dispatch import Body, dispatch, fast_path, kernel
-from kfjax._backend.tracing.internals import opened
-from kfjax._backend.tracing.transforms import (
+from kfjax._backend.batches import for_records, members_of
+from kfjax._backend.calls import Noted, compiled, fast_path, kernel, with_tangents_from
+from kfjax._backend.kernels import LIBRARY_SUM, SMALL_BUFFER, once
+from kfjax._backend.transforms import (
     for_all,
     jit,
     jvp_of,
@@ -11,27 +11,28 @@ from kfjax._backend.tracing.transforms import (
     no_tangent,
     standard_promotion,
     unoptimised_jit,
+    varying_like,
     when,
-    with_derivatives_of,
-    with_tangents_from,
 )
 
 __all__ = [
     "LIBRARY_SUM",
-    "Body",
-    "dispatch",
+    "SMALL_BUFFER",
+    "Noted",
+    "compiled",
     "fast_path",
     "for_all",
+    "for_records",
     "jit",
     "jvp_of",
     "kernel",
+    "members_of",
     "moving",
     "no_tangent",
     "once",
-    "opened",
     "standard_promotion",
     "unoptimised_jit",
+    "varying_like",
     "when",
-    "with_derivatives_of",
     "with_tangents_from",
 ]

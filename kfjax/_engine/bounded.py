@@ -1,4 +1,4 @@
-"""Loops over a padded record, whose true length is only known at run time."""
+"""The loop over a record, which may be padded beyond a length that is only known at run time."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,13 +9,16 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Int, PyTree
 
-from kfjax._linalg.scan import scan_steps
-from kfjax._linalg.small import line
+from kfjax._backend import SMALL_BUFFER
+from kfjax._linalg.scan import in_chunks, scan_steps
 
 Tree = TypeVar("Tree")
 Carry = TypeVar("Carry")
 
 _POLICY = jax.checkpoint_policies.save_only_these_names("kfjax")
+
+# A step so large that fewer than this many fill a small buffer gains nothing from being a kernel.
+_LEAST_WINDOW = 32
 
 
 def stored(tree: Tree) -> Tree:
@@ -35,53 +38,51 @@ def scan_record(
 ) -> tuple[Carry, PyTree]:
     """`scan_steps` over the first `length` steps, or all. The other steps' outputs are zero.
 
-    The fast loop stops there. The other has derivatives, so it goes on and discards the rest. Its
-    backward pass takes each step again, which is quicker than storing all but what is `stored`.
+    A gradient takes each step again, which is quicker than storing all but what is `stored`. A long
+    record goes a window at a time, whose outputs are few enough for XLA to make one kernel of it.
     """
-    if not fast:
-        step = jax.checkpoint(step, prevent_cse=False, policy=_POLICY)
-    if length is None:
-        return scan_steps(step, carry, tree, stacked, reverse=reverse)
-    timed = [leaf for leaf in jax.tree.leaves(tree) if leaf.ndim == 3] + jax.tree.leaves(stacked)
-    steps = len(timed[0])
-
-    def masked(carry: PyTree, *entries: PyTree) -> tuple[Carry, PyTree]:
-        new, output = step(carry, *entries[:-1])
-        old = carry, jax.tree.map(jnp.zeros_like, output)
-        return jax.tree.map(lambda a, b: jnp.where(entries[-1], a, b), (new, output), old)
-
-    if not fast:
-        is_real = jnp.arange(steps) < length
-        return scan_steps(masked, carry, tree, (*stacked, is_real), reverse=reverse)
+    leaves, structure = jax.tree.flatten((tree, stacked))
+    is_timed = jax.tree.leaves(jax.tree.map(lambda leaf: leaf.ndim == 3, tree))
+    is_timed += [True] * (len(leaves) - len(is_timed))
+    timed = [leaf for leaf, has_time in zip(leaves, is_timed, strict=True) if has_time]
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def take(k: Array, carry: PyTree) -> tuple[Carry, PyTree]:
-        now = jax.tree.map(lambda leaf: row(leaf, k) if leaf.ndim == 3 else leaf, tree)
-        return step(carry, *now, *jax.tree.map(lambda leaf: row(leaf, k), stacked))
+    def take(carry: Carry, entries: list[Array]) -> tuple[Carry, PyTree]:
+        now = iter(entries)
+        pairs = zip(leaves, is_timed, strict=True)
+        tree, stacked = structure.unflatten([next(now) if t else leaf for leaf, t in pairs])
+        return step(carry, *tree, *stacked)
 
-    def turn(i: Array, state: tuple) -> tuple:
-        k = length - 1 - i if reverse else i
-        carry, output = take(k, state[0])
-        return carry, store(state[1], output, k)
+    shapes = jax.eval_shape(
+        take, carry, [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in timed]
+    )
+    steps, size = len(timed[0]), _window(len(timed[0]), shapes)
+    bound = steps if length is None and steps % size else length
 
-    outputs = buffers(jax.eval_shape(take, length, carry)[1], steps)
-    return lax.fori_loop(jnp.zeros_like(length), length, turn, (carry, outputs))
+    def turn(carry: Carry, k: Array | None, entries: list[Array]) -> tuple[Carry, PyTree]:
+        if k is None:
+            return take(carry, entries)
+        idle = carry, jax.tree.map(jnp.zeros_like, shapes[1])
+        if fast:
+            return lax.cond(k < bound, lambda: take(carry, entries), lambda: idle)
+        return jax.tree.map(lambda *pair: jnp.where(k < bound, *pair), take(carry, entries), idle)
+
+    each = turn if fast else jax.checkpoint(turn, prevent_cse=False, policy=_POLICY)
+
+    def window(carry: Carry, entries: tuple) -> tuple[Carry, PyTree]:
+        return scan_steps(each, carry, (), entries, reverse=reverse)
+
+    index = None if bound is None else jnp.arange(steps + -steps % size, dtype=jnp.int32)
+    if size == steps:
+        return window(carry, (index, timed))
+    carry, outputs = lax.scan(window, carry, in_chunks((index, timed), size), reverse=reverse)
+    return carry, jax.tree.map(lambda x: x.reshape(len(x) * size, *x.shape[2:])[:steps], outputs)
 
 
-def row(array: Array, k: Array | int) -> Array:
-    """`array[k]`. Indexing the array itself would have XLA copy it whole into another layout."""
-    return line(array.reshape(len(array), -1), k, 0).reshape(array.shape[1:])
-
-
-def buffers(shapes: PyTree, steps: int) -> PyTree:
-    """Room for one output of these shapes at each step."""
-    return jax.tree.map(lambda leaf: jnp.zeros((steps, *leaf.shape), leaf.dtype), shapes)
-
-
-def store(outputs: PyTree, output: PyTree, k: Array) -> PyTree:
-    """Write the output of step k."""
-
-    def write(buffer: Array, entry: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(buffer, entry, k, 0, allow_negative_indices=False)
-
-    return jax.tree.map(write, outputs, output)
+def _window(steps: int, shapes: PyTree) -> int:
+    """How many steps to take in one inner loop: if it can be had, a number that divides them."""
+    largest = max(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
+    most = (SMALL_BUFFER - 1) // max(largest, 1)
+    if not _LEAST_WINDOW <= most < steps:
+        return steps
+    return next((size for size in range(most, most // 8, -1) if steps % size == 0), most)

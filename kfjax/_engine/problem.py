@@ -1,7 +1,9 @@
 """A model and a record, reduced to what the recursions need."""
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,6 +12,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from kfjax._linalg.small import diagonal, mv
 
 Observed = Bool[Array, "time output 1"]  # True where observed
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Precision:
+    """A dtype, as part of a pytree's structure."""
+
+    dtype: np.dtype
 
 
 class System(NamedTuple):
@@ -27,17 +37,21 @@ class System(NamedTuple):
     prepared: PyTree = None  # what a step works out before the loop, such as factors of W and R
     start_factor: Float[Array, "state state"] | None = None  # of P0 if one was kept, or else zero
     length: Int[Array, ""] | None = None  # of a record that has been padded
-    is_float32: Bool[Array, ""] | None = None  # or None. It stays when the pass computes in float64
+    given_as: Precision | None = None  # the caller's, which stays if a pass computes in float64
+
+    @property
+    def result_dtype(self) -> np.dtype:
+        """The dtype that results must fit, however they are computed."""
+        return self.P0.dtype if self.given_as is None else self.given_as.dtype
+
+    @property
+    def is_float32(self) -> bool:
+        return self.result_dtype == np.float32
 
     @property
     def is_widened(self) -> bool:
         """Is this a float32 problem that is being computed in float64?"""
-        return self.is_float32 is not None and self.P0.dtype == jnp.float64
-
-    @property
-    def result_dtype(self) -> np.dtype:
-        """The caller's dtype, which results must fit however they are computed."""
-        return self.P0.dtype if self.is_float32 is None else np.dtype(np.float32)
+        return self.result_dtype != self.P0.dtype
 
     @property
     def faded(self) -> Float[Array, "*time state state"]:
@@ -46,7 +60,7 @@ class System(NamedTuple):
 
 
 class Record(NamedTuple):
-    """All that only the means depend on. Records that share the rest may stand side by side."""
+    """All that only the means depend on. Records that share the rest share their gains."""
 
     x0: Float[Array, "state 1"]
     y: Float[Array, "time output 1"]  # less the known inputs, NaN where missing

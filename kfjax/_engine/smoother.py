@@ -8,22 +8,20 @@ bounds on their round-off, and the better is kept.
 Reference: Durbin and Koopman (2012), chapter 4, as statsmodels gives it.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from kfjax._core.arrays import nan_unless
-from kfjax._engine.bounded import Carry, scan_record
-from kfjax._engine.loop import ForwardResult, StepResult
+from kfjax._core.arrays import all_finite, nan_unless
+from kfjax._engine.bounded import scan_record
 from kfjax._engine.problem import System
 from kfjax._engine.updates import (
     NOISE_STEPS,
     Columns,
     Covariance,
-    Estimate,
     Gain,
     nonnegative,
     posterior_noise,
@@ -51,11 +49,22 @@ class Smooth(NamedTuple):
     cross_cov: Covariance
 
 
-class Adjoint(NamedTuple):
-    """The gradient r and curvature M of the log-likelihood of later data, in the prediction."""
+class Backward(NamedTuple):
+    """What a step does on the way back, whatever was measured.
 
-    r: Columns
-    M: Covariance
+    Later steps hand it `[r; s]`: a vector r, and the surprise s by which smoothing has moved the
+    next prediction. Its mean moves by `shift [r; s]`, and it hands on `carry r + push e` as r.
+    """
+
+    cov: Covariance
+    cross_cov: Covariance
+    shift: Float[Array, "state 2*state"]
+    carry: Float[Array, "state state"]
+    push: Float[Array, "state output"]
+
+    @property
+    def moments(self) -> dict[str, Covariance]:
+        return {"cov": self.cov, "cross_cov": self.cross_cov}
 
 
 class Regression(NamedTuple):
@@ -67,23 +76,6 @@ class Regression(NamedTuple):
     is_regular: Bool[Array, ""]
 
 
-def for_backward(_: System, result: StepResult) -> tuple[Gain, Estimate]:
-    """What a forward pass keeps of each step for a backward one."""
-    return result.gain._replace(link=result.link), result.estimate
-
-
-def scan_backward(
-    step: Callable[..., tuple[Carry, PyTree]],
-    last: Carry,
-    system: System,
-    forward: ForwardResult,
-    fast: bool,
-) -> tuple[Carry, PyTree]:
-    """Scan `step(later, system, gain, estimate)` from the record's last step to its first."""
-    outputs, length = forward.outputs, system.length
-    return scan_record(step, last, (system,), outputs, length=length, fast=fast, reverse=True)
-
-
 def lagged(system: System, gain: Gain) -> Covariance:
     """`X = cov(x[k+1], x[k])`, given the measurements up to step k."""
     cross = posterior_noise(gain, system.W, system.N)[1]
@@ -93,12 +85,6 @@ def lagged(system: System, gain: Gain) -> Covariance:
 def closed_loop(system: System, gain: Gain) -> Float[Array, "state state"]:
     """`L = A - (A K + J) C`, which takes one prediction's error to the next."""
     return system.A - mm(predictor_gain(system.A, gain), system.C)
-
-
-def step_back(system: System, gain: Gain, normalized: Array, later: Adjoint) -> Adjoint:
-    """`r = C' S⁻¹ e + L' r` and `M = C' S⁻¹ C + L' M L`."""
-    H, L = gain.whitener.times(system.C), closed_loop(system, gain)
-    return Adjoint(mm(H.T, normalized) + mm(L.T, later.r), mm(H.T, H) + mm(L.T, mm(later.M, L)))
 
 
 def regress(system: System, gain: Gain) -> Regression:
@@ -121,85 +107,105 @@ def allowance(system: System, gain: Gain, smoothed: Covariance, digits: float) -
 class _Later(NamedTuple):
     """What a step hands to the one before it."""
 
-    adjoint: Adjoint
-    surprise: Columns  # the smoothed mean less the predicted one
+    M: Covariance  # the curvature of the log-likelihood of later data, in the prediction
     cov: Covariance
     peak: Float[Array, " state"]  # the largest diagonal that M has had
     errors: tuple[Covariance, Covariance]  # in M and in cov, while both passes are formed
 
 
-def bryson_frazier(
-    system: System, forward: ForwardResult, fast: bool, *, for_tangents: bool = False
-) -> Smooth:
-    """Smooth, from the gain and the estimate of each step."""
-    is_lenient = system.is_widened or (for_tangents and system.is_float32 is None)
+# Which pass a step takes: Bryson and Frazier's, Rauch, Tung and Striebel's, or neither will do.
+_ADJOINT, _REGRESSION, _NEITHER = range(3)
+
+
+def on_covariances(
+    system: System,
+    gains: Gain,
+    for_tangents: bool,
+    fast: bool,
+    choices: Int[Array, " time"] | None = None,
+) -> tuple[Backward, Int[Array, " time"], Bool[Array, ""]]:
+    """The way back, each step's choice of pass, and whether every step had one.
+
+    Given the `choices`, it judges no round-off. r is the gradient that goes with M.
+    """
+    is_lenient = system.is_widened or (for_tangents and not system.is_float32)
     digits = _LEAST_WIDENED if is_lenient else _LEAST_DIGITS
 
-    def step(later: _Later, system: System, gain: Gain, estimate: Estimate) -> tuple:
-        (r, M), X, P = later.adjoint, lagged(system, gain), gain.cov
-        MX = mm(M, X)
+    def step(later: _Later, system: System, gain: Gain, choice: Array | None) -> tuple:
+        X, P, L = lagged(system, gain), gain.cov, closed_loop(system, gain)
+        MX, H = mm(later.M, X), gain.whitener.times(system.C)
         ahead = predict_cov(system.A, P, *posterior_noise(gain, system.W, system.N))
-        quick = Smooth(mm(X.T, r), symmetric(P - mm(X.T, MX)), X - mm(ahead, MX))
+        quick = symmetric(P - mm(X.T, MX)), X - mm(ahead, MX), jnp.hstack([X.T, jnp.zeros_like(X)])
+        if choice is None:
+            choice, errors, chosen = _judged(system, gain, later, quick, digits)
+        else:
+            errors, is_quick = later.errors, choice == _ADJOINT
+            chosen = lax.cond(is_quick, lambda: quick, lambda: _regressed(system, gain, later)[0])
+        cov, cross_cov, shift = nan_unless(choice != _NEITHER, chosen)
+        M, push = mm(H.T, H) + mm(L.T, mm(later.M, L)), gain.whitener.transposed_times(H).T
+        backward = Backward(nonnegative(cov), cross_cov, shift, L.T, push)
+        return _Later(M, cov, jnp.maximum(later.peak, diagonal(M)), errors), (backward, choice)
 
-        def compare(quick: Smooth) -> tuple[Smooth, tuple]:
-            return _better(system, gain, later, quick, X, digits)
-
-        def accept(quick: Smooth) -> tuple[Smooth, tuple]:
-            return quick, (jnp.zeros_like(P), jnp.zeros_like(P))
-
-        # The round-off in M is judged too, as it can fill the place of what has cancelled.
-        eps, terms = epsilon(P), mv((X * X).T, later.peak)
-        least = eps**_SAFE_SHRINKAGE * diagonal(P) + eps ** (1 - _LEAST_DIGITS) * terms
-        is_safe = jnp.all(least <= diagonal(quick.cov) + system.noise_scale)
-        (shift, cov, cross_cov), errors = lax.cond(is_safe, accept, compare, quick)
-        adjoint = step_back(system, gain, estimate.normalized, later.adjoint)
-        surprise = shift + mm(gain.K, estimate.innovation)
-        peak = jnp.maximum(later.peak, diagonal(adjoint.M))
-        smooth = Smooth(estimate.mean + shift, nonnegative(cov), cross_cov)
-        return _Later(adjoint, surprise, cov, peak, errors), smooth
-
-    x, P = jnp.zeros_like(forward.mean), jnp.zeros_like(forward.cov)
-    last = _Later(Adjoint(x, P), x, forward.cov, P[0], (P, P))
-    return scan_backward(step, last, system, forward, fast)[1]
-
-
-def _better(
-    system: System, gain: Gain, later: _Later, quick: Smooth, X: Covariance, digits: float
-) -> tuple[Smooth, tuple[Covariance, Covariance]]:
-    """The better of the two passes at one step, or NaN if neither will do."""
-    G, D, local_error, _ = regress(system, gain)
-    cross_cov = mm(later.cov, G.T)
-    cov = symmetric(D + mm(G, cross_cov))
-    error = local_error + mm(G, later.errors[1], G.T)
-
-    in_M = later.errors[0] + later.peak * eye(len(X), X)
-    quick_error = mm(X.T, in_M, X)
-    allowed = allowance(system, gain, jnp.minimum(cov, quick.cov), digits)
-    allowed += float(jnp.finfo(X.dtype).tiny)
-    excess, quick_excess = ((diagonal(each) / allowed).max() for each in (error, quick_error))
-
-    chosen, error = lax.cond(
-        excess < quick_excess,
-        lambda: (Smooth(mm(G, later.surprise), cov, cross_cov), error),
-        lambda: (quick, quick_error),
+    zero = jnp.zeros_like(system.P0)
+    last, stacked = _Later(zero, zero, zero[0], (zero, zero)), (gains._replace(link=None), choices)
+    first, (backward, choices) = scan_record(
+        step, last, (system,), stacked, length=system.length, fast=fast, reverse=True
     )
-    L = closed_loop(system, gain)
-    errors = lax.stop_gradient((mm(L.T, in_M, L), error))
-    return nan_unless(jnp.minimum(excess, quick_excess) <= 1, chosen), errors
+    return backward, choices, all_finite(first.cov) & jnp.all(choices != _NEITHER)
 
 
-def square_root_smoother(system: System, forward: ForwardResult, fast: bool) -> Smooth:
-    """Smooth in the coordinates z of a `BackwardConditional`: no inverse, and no subtraction."""
-    n = len(forward.cov)
+def _regressed(system: System, gain: Gain, later: _Later) -> tuple[tuple, Covariance]:
+    """A step of Rauch, Tung and Striebel's pass, and the bound on its round-off."""
+    G, D, error, _ = regress(system, gain)
+    cross_cov = mm(later.cov, G.T)
+    moments = symmetric(D + mm(G, cross_cov)), cross_cov, jnp.hstack([jnp.zeros_like(G), G])
+    return moments, error + mm(G, later.errors[1], G.T)
 
-    def step(later: tuple, _: System, gain: Gain, estimate: Estimate) -> tuple[tuple, Smooth]:
-        (z, F, root_ahead), (L, on_innovation, on_next, remainder) = later, gain.link
-        moved, carried = mm(on_next, z), mm(on_next, F)
+
+def _judged(system: System, gain: Gain, later: _Later, quick: tuple, digits: float) -> tuple:
+    """The choice of pass at one step, the bounds on round-off that follow, and that pass."""
+    P, X, eps = gain.cov, lagged(system, gain), epsilon(gain.cov)
+
+    def accept() -> tuple:
+        return jnp.int32(_ADJOINT), (jnp.zeros_like(P), jnp.zeros_like(P)), quick
+
+    def compare() -> tuple:
+        regressed, error = _regressed(system, gain, later)
+        in_M, L = later.errors[0] + later.peak * eye(len(X), X), closed_loop(system, gain)
+        quick_error = mm(X.T, in_M, X)
+        allowed = allowance(system, gain, jnp.minimum(regressed[0], quick[0]), digits)
+        allowed += float(jnp.finfo(X.dtype).tiny)
+        excess, quick_excess = ((diagonal(each) / allowed).max() for each in (error, quick_error))
+        is_better = excess < quick_excess
+        pairs = (regressed, error), (quick, quick_error)
+        chosen, error = jax.tree.map(lambda *pair: jnp.where(is_better, *pair), *pairs)
+        choice = jnp.where(jnp.minimum(excess, quick_excess) <= 1, is_better, _NEITHER)
+        return choice.astype(jnp.int32), lax.stop_gradient((mm(L.T, in_M, L), error)), chosen
+
+    # The round-off in M is judged too, as it can fill the place of what has cancelled. The means
+    # follow in the precision of the results, and cancel as the variances do.
+    shrinkage = float(jnp.finfo(system.result_dtype).eps) ** _SAFE_SHRINKAGE
+    least = shrinkage * diagonal(P) + eps ** (1 - _LEAST_DIGITS) * mv((X * X).T, later.peak)
+    return lax.cond(jnp.all(least <= diagonal(quick[0]) + system.noise_scale), accept, compare)
+
+
+def on_factors(
+    system: System, gains: Gain, links: PyTree, fast: bool
+) -> tuple[Backward, Bool[Array, ""]]:
+    """The way back with no inverse and no subtraction. r is the z of a `BackwardConditional`."""
+    n = len(system.P0)
+
+    def step(later: tuple, gain: Gain, link: PyTree) -> tuple[tuple, Backward]:
+        (F, root_ahead), (L, on_innovation, on_next, remainder) = later, link
+        carried = mm(on_next, F)
         cross_cov = mm(root_ahead, mm(L, carried).T)
         F = orthogonalise(jnp.hstack([carried, remainder]), n)[0]
-        root = mm(L, F)
-        smooth = Smooth(estimate.mean + mm(L, moved), mm(root, root.T), cross_cov)
-        return (mm(on_innovation, estimate.normalized) + moved, F, root), smooth
+        root, shift = mm(L, F), jnp.hstack([mm(L, on_next), jnp.zeros_like(L)])
+        push = gain.whitener.transposed_times(on_innovation.T).T
+        return (F, root), Backward(mm(root, root.T), cross_cov, shift, on_next, push)
 
-    last = jnp.zeros_like(forward.mean), eye(n, forward.cov), jnp.zeros_like(forward.cov)
-    return scan_backward(step, last, system, forward, fast)[1]
+    last = eye(n, system.P0), jnp.zeros_like(system.P0)
+    first, backward = scan_record(
+        step, last, (), (gains, links), length=system.length, fast=fast, reverse=True
+    )
+    return backward, all_finite(first)

@@ -16,11 +16,11 @@ from kfjax._engine.updates import (
     Estimate,
     Gain,
     ObservedNow,
+    padded_like,
     posterior_noise,
     predict_mean_after,
     propagate_cov,
     update_mean,
-    widen,
 )
 from kfjax._linalg.small import diagonal, symmetric
 
@@ -90,7 +90,7 @@ class Step(eqx.Module):
 
     def predict(self, system: System, update: Update, reading: Reading) -> Prediction:
         """`A x + B u` and `A P A' + W`."""
-        drive = widen(reading.drive, update.estimate.mean)
+        drive = padded_like(reading.drive, update.estimate.mean)
         mean = predict_mean_after(system.A, update.gain, update.estimate, drive)
         return Prediction(mean, *self.predict_cov(system, update.gain, update.cov_state))
 
@@ -135,9 +135,9 @@ class Step(eqx.Module):
         """A function to run in place of `run_forward`, on every platform."""
         return None
 
-    def own_smoother(self) -> "tuple[Step, Callable[..., PyTree]] | None":
-        """The step to smooth with, and a function to run in place of `bryson_frazier`."""
-        return None
+    def for_smoothing(self) -> "Step":
+        """The same step, with the `link` that its smoother needs."""
+        return self
 
 
 def skipped(step: Step, prior: Prediction) -> Update:
@@ -152,6 +152,11 @@ class LinearStep(Step):
 
     ignores_data: ClassVar[bool] = True
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "update" in vars(cls) or "predict" in vars(cls):  # its means go their own way
+            cls.ignores_data = False
+
     @abc.abstractmethod
     def update_cov(
         self, system: System, cov_state: PyTree, observed: ObservedNow, fast: bool
@@ -160,7 +165,7 @@ class LinearStep(Step):
 
     def update(self, system: System, prior: Prediction, reading: Reading, fast: bool) -> Update:
         gain, cov_state = self.update_cov(system, prior.cov_state, reading.observed, fast)
-        y = widen(reading.y, prior.mean)
+        y = padded_like(reading.y, prior.mean)
         return Update(gain, update_mean(gain, prior.mean, system.C, y, reading.observed), cov_state)
 
     def scale(self, cov_state: PyTree) -> PyTree | None:

@@ -48,6 +48,9 @@ class Whitener(Protocol):
 
     def pivots(self) -> Float[Array, " output"]: ...
 
+    def of_matrix(self, Z: Float[Array, "output output"], C: Array, P: Covariance) -> "Whitener":
+        """One of the same kind that equals Z, the whitener of `C P C' + R`."""
+
 
 class Triangle(NamedTuple):
     """A `Whitener` held as a matrix."""
@@ -62,6 +65,9 @@ class Triangle(NamedTuple):
 
     def pivots(self) -> Float[Array, " output"]:
         return diagonal(self.Z)
+
+    def of_matrix(self, Z: Float[Array, "output output"], C: Array, P: Covariance) -> "Triangle":
+        return Triangle(Z)
 
 
 class Gain(NamedTuple):
@@ -97,10 +103,12 @@ class Moments(NamedTuple):
     outlier: Array | None = None
 
 
-def widen(column: Array | None, like: Columns) -> Any:
-    """Data act on the mean, and not on the responses to diffuse states beside it."""
+def padded_like(column: Array | None, like: Columns) -> Any:
+    """Data, with zeros beside them: they act on the mean, and not on its responses to δ."""
     extra = 0 if column is None else like.shape[-1] - column.shape[-1]
-    return jnp.pad(column, ((0, 0), (0, extra))) if column is not None and extra else column
+    if column is None or not extra:
+        return column
+    return jnp.pad(column, [(0, 0)] * (column.ndim - 1) + [(0, extra)])
 
 
 def innovation_cov(P: Covariance, C: Array, R: Array) -> Float[Array, "output output"]:

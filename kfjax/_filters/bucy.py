@@ -14,7 +14,7 @@ from kfjax._core.arrays import Numbers, all_finite, is_concrete, nan_unless, sha
 from kfjax._core.pytrees import structure
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.forms.covariance import COVARIANCE
-from kfjax._engine.passes.base import Method
+from kfjax._engine.method import Method
 from kfjax._engine.problem import System, noise_scale_of
 from kfjax._engine.rounding import Rounding
 from kfjax._engine.updates import on_observed

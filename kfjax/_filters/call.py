@@ -23,7 +23,7 @@ from kfjax._engine import rounding
 from kfjax._engine.diffuse.initial import diffuse_start
 from kfjax._engine.forms.gate import COUNTERS, Gated
 from kfjax._engine.forms.linearized import Linearized
-from kfjax._engine.problem import Problem, Record, System, noise_scale_of
+from kfjax._engine.problem import Precision, Problem, Record, System, noise_scale_of
 from kfjax._engine.rounding import Rounding
 from kfjax._engine.step import LinearStep, Step
 from kfjax._filters.gate import Gate, checked_gate
@@ -55,9 +55,8 @@ class Call(NamedTuple):
     fading: Float[Array, ""] | None = None
     length: Int[Array, ""] | None = None
     gate: Gate | None = None
-    intervals: Float[Array, " time"] | None = (
-        None  # from each stamp to the next, in continuous time
-    )
+    intervals: Float[Array, " time"] | None = None  # from each stamp to the next, if continuous
+    observed: Bool[Array, "time output"] | None = None  # if all members of a batch have these gaps
 
     @property
     def is_linear(self) -> bool:
@@ -103,11 +102,11 @@ class Call(NamedTuple):
             valid &= (self.gate.false_alarm > 0) & (self.gate.false_alarm < 1)
         system = System(A, C, W, symmetric(model.R), N, nan_unless(valid, P0), noise_scale, unknown)  # type: ignore[arg-type]
         system = system._replace(fading=self.fading, start_factor=factor, length=self.length)
-        if y.dtype == np.float32:
-            system = system._replace(is_float32=jnp.array(True))
+        system = system._replace(given_as=Precision(y.dtype))
         net = y[..., None] if C is None else net_measurements(model, y, u)
         record = Record(nan_unless(all_finite(means, u), x0[:, None]), net, model._drive(u))
-        return Problem(system, ~jnp.isnan(y)[..., None], record)
+        observed = ~jnp.isnan(y) if self.observed is None else self.observed
+        return Problem(system, observed[..., None], record)
 
     def step(self, form: Step) -> Step:
         """A form of the step, behind the gate and within the linearisation if there are any."""

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from kfjax._backend import jit
+from kfjax._backend import jit, members_of
 from kfjax._core.arrays import all_finite
 from kfjax._core.padding import Padding, is_eager, padding_for
 from kfjax._core.pytrees import structure
 from kfjax._engine import rounding
-from kfjax._engine.passes.base import Ending, Method
+from kfjax._engine.method import Method
+from kfjax._engine.passes.base import Ending
 from kfjax._engine.problem import System
 from kfjax._engine.rounding import Rounding
 from kfjax._filters.call import Call
@@ -63,7 +64,7 @@ def outcome_of(call: Call, system: System, ending: Ending) -> Outcome:
     """The outcome of a pass that has ended so."""
     rounded = call.rounding(system, ending.mean, ending.size, ending.cov)
     is_valid = all_finite(system.P0, call.model.x0 if call.start is None else call.start.mean)
-    is_sound = jnp.isfinite(ending.log_likelihood[0])
+    is_sound = jnp.isfinite(ending.log_likelihood)
     return Outcome.of(call, is_valid, is_sound, rounded, ending.is_final)
 
 
@@ -114,13 +115,23 @@ def as_rows(
 def execute(task: Task[Result], method: Method) -> Result:
     """Run a task for a user."""
     if not is_eager(task, method):
-        return _traced(task, method)
+        return _traced(*_with_known_gaps(task, method))
     result, outcome = attempt(task, method)
     if has_failed(outcome):
         raise task.explain(method)
     if outcome.rounding is not None and np.asarray(outcome.status) == Status.ROUND_OFF:
         rounding.warn(outcome.rounding, stacklevel=3)
     return result
+
+
+def _with_known_gaps(task: Task[Result], method: Method) -> tuple[Task[Result], Method]:
+    """Compare a batch's gaps now if its data are concrete, so that only one way is compiled."""
+    if (members := members_of(task.call.y)) is None:
+        return task, method
+    gaps = np.isnan(members)
+    if (gaps != gaps[0]).any():
+        return task, method.replace(may_share=False)
+    return dataclasses.replace(task, call=task.call._replace(observed=~gaps[0])), method
 
 
 def attempt(task: Task[Result], method: Method) -> tuple[Result, Outcome]:

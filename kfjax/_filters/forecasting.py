@@ -13,7 +13,7 @@ from kfjax._core.pytrees import structure
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.forms.covariance import COVARIANCE
 from kfjax._engine.forms.linearized import Linearized
-from kfjax._engine.passes.base import Method
+from kfjax._engine.method import Method
 from kfjax._engine.problem import Record, System
 from kfjax._engine.step import Prediction, Reading, Step, skipped
 from kfjax._engine.updates import innovation_cov

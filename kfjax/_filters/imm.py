@@ -28,7 +28,7 @@ from kfjax._core.padding import Padding
 from kfjax._core.pytrees import structure
 from kfjax._engine.forms.covariance import COVARIANCE
 from kfjax._engine.forms.gate import remembered
-from kfjax._engine.passes.base import Method
+from kfjax._engine.method import Method
 from kfjax._engine.passes.imm import Bank, Mixture, run_bank
 from kfjax._engine.passes.single import Belief
 from kfjax._filters import kalman

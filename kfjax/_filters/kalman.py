@@ -10,11 +10,14 @@ from kfjax._core.arrays import Numbers, nan_unless
 from kfjax._core.padding import Padding
 from kfjax._core.pytrees import from_fields, structure
 from kfjax._engine.forms.sqrt import SQRT
-from kfjax._engine.passes.base import Ending, Method, Pass
+from kfjax._engine.method import Method
+from kfjax._engine.passes.base import Ending, Pass
 from kfjax._engine.passes.fixed_lag import FixedLagSmoother
 from kfjax._engine.passes.iterated import smoothed_path
-from kfjax._engine.passes.kalman import Filter, Likelihood, Smoother, Unfaded
+from kfjax._engine.passes.kalman import Filter
+from kfjax._engine.passes.likelihood import Likelihood
 from kfjax._engine.passes.replay import Replay, replay
+from kfjax._engine.passes.smoothing import Smoother, Unfaded
 from kfjax._engine.step import Step
 from kfjax._filters import failure
 from kfjax._filters.call import AnyModel, Call, checked_call, checked_lag
@@ -195,7 +198,7 @@ class _Filtering(_KalmanTask[Filtered]):
         fields = as_rows(moments._replace(outlier=outlier)._asdict(), call.y, outlier)
         held = call.held_input()
         ahead = Gaussian._of(ending.mean[:, 0], ending.cov, ending.factor, ending.memory, held)
-        likelihood = ending.log_likelihood[0]
+        likelihood = ending.log_likelihood
         return Filtered(**fields, **outcome.fields, log_likelihood=likelihood, next=ahead), outcome
 
 
@@ -218,7 +221,7 @@ class _Smoothing(_KalmanTask[Smoothed]):
             outcome = outcome_of(call, problem.system, ending)
         fields = smooth._asdict() | {"outlier": None if replayed is None else replayed.outlier}
         fields = as_rows(fields, call.y) | outcome.fields | {"cross_cov": smooth.cross_cov[:-1]}
-        return Smoothed(**fields, log_likelihood=ending.log_likelihood[0]), outcome
+        return Smoothed(**fields, log_likelihood=ending.log_likelihood), outcome
 
 
 @structure
@@ -228,7 +231,7 @@ class _Likelihood(_KalmanTask[Array]):
 
     def run(self, method: Method) -> tuple[Array, Outcome]:
         solved = self.solve(Likelihood(), method)
-        return solved.ending.log_likelihood[0], solved.outcome
+        return solved.ending.log_likelihood, solved.outcome
 
     def trimmed(self, result: Array, padding: Padding) -> Array:
         return result

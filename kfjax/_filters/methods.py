@@ -7,8 +7,8 @@ from kfjax._engine.forms.channels import ChannelForm
 from kfjax._engine.forms.covariance import COVARIANCE
 from kfjax._engine.forms.parallel import ParallelForm
 from kfjax._engine.forms.sqrt import SQRT
-from kfjax._engine.passes.base import Method
-from kfjax._engine.step import Step
+from kfjax._engine.method import Method
+from kfjax._engine.step import LinearStep, Step
 from kfjax._filters.call import Call
 
 FORMS = {"covariance": COVARIANCE, "sqrt": SQRT, "parallel": ParallelForm()}
@@ -29,7 +29,7 @@ def automatic(step: Step, call: Call) -> Method:
 def choose(method: str | Step, call: Call) -> Method:
     """The method for a call to `filter` or its relatives."""
     if isinstance(method, Step):
-        if not method.ignores_data and any(call.model.diffuse) and call.start is None:
+        if not isinstance(method, LinearStep) and any(call.model.diffuse) and call.start is None:
             raise ValueError(
                 f"The gain of {type(method).__name__} depends on the data, so it has no limit for "
                 "a diffuse start. Give the model a P0."

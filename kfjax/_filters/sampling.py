@@ -21,8 +21,10 @@ from kfjax._core.pytrees import static, structure
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.forms.sqrt import SQRT
 from kfjax._engine.loop import StepResult
-from kfjax._engine.passes.base import Ending, Method
-from kfjax._engine.passes.kalman import Forward, Smoother
+from kfjax._engine.method import Method
+from kfjax._engine.passes.base import Ending
+from kfjax._engine.passes.kalman import Forward
+from kfjax._engine.passes.smoothing import Smoother
 from kfjax._engine.problem import Problem, Record, System
 from kfjax._engine.smoother import Smooth
 from kfjax._filters import kalman

@@ -13,7 +13,8 @@ from kfjax._core.display import Printable
 from kfjax._core.padding import Padding
 from kfjax._core.pytrees import structure
 from kfjax._engine.loop import StepResult
-from kfjax._engine.passes.base import Ending, Method
+from kfjax._engine.method import Method
+from kfjax._engine.passes.base import Ending
 from kfjax._engine.passes.kalman import Filter
 from kfjax._engine.problem import Problem
 from kfjax._engine.stages.base import TwoStages, inverse
@@ -228,9 +229,7 @@ class _TwoStageFiltering(Task[TwoStageFiltered]):
             x[:n], P[:n, :n], x[n:], P[n:, n:], P[:n, n:], ending.memory, factor, held
         )
         fields = as_rows(rows, call.y) | outcome.fields
-        return TwoStageFiltered(
-            **fields, log_likelihood=ending.log_likelihood[0], next=ahead
-        ), outcome
+        return TwoStageFiltered(**fields, log_likelihood=ending.log_likelihood, next=ahead), outcome
 
     def explain(self, method: Method) -> ValueError:
         failure.require_valid(self.call)

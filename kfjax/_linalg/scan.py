@@ -48,6 +48,17 @@ def scan_steps(
     return lax.scan(body, carry, (moving, stacked), reverse=reverse, length=length)
 
 
+def in_chunks(stacked: PyTree, size: int) -> PyTree:
+    """Each leaf with its first axis cut into chunks. The last is filled up with the last entry."""
+
+    def cut(leaf: Array) -> Array:
+        if missing := -len(leaf) % size:
+            leaf = jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1], (missing, *leaf.shape[1:]))])
+        return leaf.reshape(len(leaf) // size, size, *leaf.shape[1:])
+
+    return jax.tree.map(cut, stacked)
+
+
 def map_steps(function: Callable[..., Any], tree: tuple, stacked: tuple = ()) -> Any:
     """`function(*tree at k, *stacked[k])` for all steps at once."""
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim == 3 else None, tree)

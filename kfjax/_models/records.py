@@ -92,11 +92,13 @@ def checked_inputs(model: StateModel, u: Numbers, steps: int) -> Any:
 def checked_record(model: AnyModel, y: Numbers, u: Numbers) -> tuple[AnyModel, Array, Array | None]:
     """The model, y and u in their full shapes and in one dtype."""
     dtype = float_dtype(model.Q, y, u)
-    y = checked_measurements(model, y)
-    if not isinstance(y, jax.Array):  # arrays on a device are read only to explain a failure
-        require_measurements(y)
+    with jax.ensure_compile_time_eval():  # so that the gaps of a concrete batch can still be read
+        y = checked_measurements(model, y)
+        if not isinstance(y, jax.Array):  # arrays on a device are read only to explain a failure
+            require_measurements(y)
+        y = to_device(y, dtype)
     u = checked_inputs(model, u, len(y))
-    model, y = without_blanks(cast(model, dtype), to_device(y, dtype))
+    model, y = without_blanks(cast(model, dtype), y)
     return model, y, cast(u, dtype)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import fast_path, jit
 from kfjax._core.arrays import Numbers, all_finite, is_concrete, nan_unless
-from kfjax._engine.updates import predict_cov, widen
+from kfjax._engine.updates import predict_cov, padded_like
 from kfjax._filters import kalman
 from kfjax._linalg.blocks import joint
 from kfjax._linalg.factor import over_time, semidefinite_whitener
@@ -143,7 +143,7 @@ def _step(weights: Float[Array, "1+n 1+n"], z: _Moments, loop: _Loop) -> tuple[_
     I, O = eye(n, A), jnp.zeros_like(A)
 
     def affine(F: Array, constant: Array | None) -> Array:
-        return plus(mm(F, z.columns), widen(constant, z.columns))
+        return plus(mm(F, z.columns), padded_like(constant, z.columns))
 
     H = jnp.hstack([_needing(loop.dC, z.lost), C])
     innovation = affine(H, loop.d_offset)

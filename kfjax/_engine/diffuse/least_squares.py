@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._backend import LIBRARY_SUM, when
 from kfjax._core.arrays import nan_unless
-from kfjax._engine.bounded import row, scan_record
+from kfjax._engine.bounded import scan_record
 from kfjax._engine.diffuse.initial import hidden_states, without_round_off, zeros_on_diagonal
 from kfjax._engine.diffuse.posterior import CANCELLED, DiffusePosterior, Start, exact_product
 from kfjax._engine.problem import System
@@ -163,7 +163,7 @@ def estimate_start(system: System, responses: Responses, fast: bool) -> Start:
     is_sound = found.is_decided & none_lost(system, responses, problem, found, fast)
     k = jnp.int32(len(responses.mean) if system.length is None else system.length) - 1
     is_spurious = ~problem.hidden_states[:, None] & problem.hidden
-    D = exact_product(jnp.where(is_spurious, 0, row(responses.mean, k)[:, 1:]), found.V)
+    D = exact_product(jnp.where(is_spurious, 0, at_step(responses.mean, k)[:, 1:]), found.V)
     A = without_round_off(at_step(system.A, k), problem.hidden_states)
     posterior = DiffusePosterior(found.mean, found.U, found.V, exact_product(A, D))
     return Start(posterior, nan_unless(is_sound, found.residual + found.log_det))

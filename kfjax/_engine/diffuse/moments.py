@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from kfjax._backend import when
+from kfjax._backend import fast_path, when
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.diffuse.initial import hidden_states, without_round_off
 from kfjax._engine.diffuse.least_squares import Responses, estimate_start
@@ -23,19 +23,19 @@ def responses(gains: Gain, estimates: Estimate) -> Responses:
     return Responses(pivots, estimates.normalized, estimates.mean)
 
 
-def estimated(system: System, steps: tuple[Gain, Estimate], fast: bool) -> Start:
+@fast_path
+def estimated(system: System, steps: tuple[Gain, Estimate], *, fast: bool) -> Start:
     """The start, from the gain and the estimate of each step."""
     return estimate_start(system, responses(*steps), fast)
 
 
 def prediction(
-    start: Start, columns: Columns, cov: Covariance, factor: Covariance | None
-) -> tuple[Columns, Covariance, Covariance | None]:
-    """The mean, the covariance and its factor for the step after the last."""
+    start: Start, columns: Columns, cov: Covariance, factor: Covariance
+) -> tuple[Columns, Covariance, Covariance]:
+    """The mean, the covariance and its factor for the step after the last. A zero factor stays."""
     last = start.posterior
-    if factor is not None:
-        both = jax.lax.stop_gradient(jnp.hstack([factor, last.root_of(columns)]))
-        factor = orthogonalise(both, len(cov))[0]
+    both = jax.lax.stop_gradient(jnp.hstack([factor, last.root_of(columns)]))
+    factor = orthogonalise(both, len(cov))[0] * (jnp.any(factor != 0) | jnp.all(cov == 0))
     return last.mean_of(columns), with_infinity(last.cov_of(columns, cov), last.D, last.D), factor
 
 
@@ -56,11 +56,12 @@ def moments_of(system: System, update: DiffuseUpdate, step: StepResult) -> Momen
     )
 
 
+@fast_path
 def smoothed(
-    system: System, steps: tuple[Gain, Estimate], smooth: Smooth, fast: bool
+    system: System, steps: tuple[Gain, Estimate], smooth: Smooth, *, fast: bool
 ) -> tuple[Smooth, Start]:
     """The smoother's moments at each step."""
-    start = estimated(system, steps, fast)
+    start = estimate_start(system, responses(*steps), fast)
     last, hidden = start.posterior, hidden_states(system.A, system.C, system.noise_scale)
 
     def step(D: Columns, system: System, smooth: Smooth, ahead: Columns) -> tuple:

@@ -14,7 +14,6 @@ The start's tangent is kept apart, as `Φ dP0 Φ'`, where Φ is the product of a
 vague dP0 that went through the first line would leave its round-off behind.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -25,16 +24,17 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from kfjax._backend import jvp_of, standard_promotion
 from kfjax._core.arrays import nan_unless
-from kfjax._engine.bounded import stored
+from kfjax._engine.bounded import scan_record, stored
 from kfjax._engine.problem import System
-from kfjax._engine.smoother import Smooth, bryson_frazier, lagged
+from kfjax._engine.smoother import lagged
 from kfjax._engine.step import LinearStep, Step
 from kfjax._engine.updates import (
     Covariance,
     Gain,
     ObservedNow,
-    Triangle,
+    Whitener,
     correlate,
+    innovation_cov,
     predictor_gain,
     unmeasured,
 )
@@ -59,7 +59,10 @@ class OptimalStep(LinearStep):
 
 
 class Tracked(NamedTuple):
-    """A `cov_state`, and the tangent of its covariance: that of `later + Φ start Φ'`."""
+    """A `cov_state`, and the tangent of its covariance: that of `later + Φ start Φ'`.
+
+    Only the tangents of `later` and `start` count, and not their values.
+    """
 
     inner: PyTree
     later: Covariance
@@ -85,19 +88,14 @@ class Anchored(LinearStep):
     def _still(self) -> LinearStep:
         return lax.stop_gradient(self.inner)
 
-    def own_smoother(self) -> tuple[Step, Callable[..., Smooth]]:
-        return self, functools.partial(bryson_frazier, for_tangents=True)
-
     def prepare(self, system: System) -> System:
         return system._replace(prepared=self._still.prepare(lax.stop_gradient(system)).prepared)
 
     def start(self, system: System) -> Tracked:
-        still, P0 = lax.stop_gradient(system), system.P0
-        return Tracked(self._still.start(still), still.P0, P0, eye(len(P0), P0))
+        return _first(system, self._still.start(lax.stop_gradient(system)))
 
     def covariance(self, cov_state: Tracked) -> Covariance:
-        P = self._still.covariance(cov_state.inner)
-        return _whole(P, cov_state.Phi, (cov_state.later, cov_state.start))
+        return _covariance(self._still.covariance(cov_state.inner), cov_state)
 
     def factor(self, cov_state: Tracked) -> Covariance | None:
         return self._still.factor(cov_state.inner)
@@ -108,30 +106,70 @@ class Anchored(LinearStep):
     def update_cov(
         self, system: System, cov_state: Tracked, observed: ObservedNow, fast: bool
     ) -> tuple[Gain, Tracked]:
-        (inner, later, start, Phi, _), C, R = cov_state, system.C, system.R
-        # Values that are held still may branch, as no derivative follows them.
-        still, inner = self._still.update_cov(lax.stop_gradient(system), inner, observed, True)
-        P, Z = self.covariance(cov_state), still.whitener.times(eye(len(R), R))
-        is_accurate = stored(_keeps_digits(system, P, still))
-        K, cov, Z = stored((still.K, still.cov, Z))
-        values, known = (K, cov, Z, still.log_det, cov), (C, P, Phi, is_accurate)
-        K, cov, Z, log_det, after = _updated(values, known, (C, R, later, start))
-        gain = correlate(Gain(K, cov, Triangle(Z), log_det, link=still.link), system.N)
-        if system.N is None:  # or else the prediction starts from the prior
-            later, Phi = after, Phi - mm(K, mm(C, Phi))
-        return gain, Tracked(inner, later, start, Phi, is_accurate)
+        still, inner = self._still.update_cov(
+            lax.stop_gradient(system), cov_state.inner, observed, fast
+        )
+        return _update(system, still, self.covariance(cov_state), cov_state._replace(inner=inner))
 
     def predict_cov(self, system: System, gain: Gain, cov_state: Tracked) -> tuple[Tracked, None]:
         inner, _ = self._still.predict_cov(*lax.stop_gradient((system, gain)), cov_state.inner)
-        system = system._replace(A=system.faded)
-        L, Kp, sensor = system.A, None, None
-        if system.N is not None:
-            Kp, sensor = predictor_gain(system.A, gain), (system.C, system.R, system.N)
-            L -= mm(Kp, system.C)
-        known = L, lagged(system, gain), Kp, cov_state.is_accurate
-        moving = system.A, system.W, cov_state.later, sensor
-        later = _predicted(self._still.covariance(inner), known, moving)
-        return Tracked(inner, later, cov_state.start, mm(L, cov_state.Phi)), None
+        return _predict(system, gain, cov_state._replace(inner=inner)), None
+
+
+def with_tangents(
+    system: System,
+    pred_cov: Float[Array, "time state state"],
+    K: Float[Array, "time state output"],
+    cov: Float[Array, "time state state"],
+    whitener: Whitener,
+    last: Covariance,
+) -> tuple[Array, Array, Gain, Covariance]:
+    """Stored moments, with their tangents: each step's P⁻, S and gain, and the last prediction.
+
+    The log-determinants among the gains have only their tangents.
+    """
+
+    def step(state: Tracked, system: System, P: Covariance, still: Gain) -> tuple[Tracked, tuple]:
+        P = _covariance(P, state)
+        gain, state = _update(system, still, P, state)
+        return _predict(system, gain, state), (P, innovation_cov(P, system.C, system.R), gain)
+
+    stacked = pred_cov, Gain(K, cov, whitener, jnp.zeros_like(K[:, 0, 0]))
+    first, length = _first(system, None), system.length
+    state, steps = scan_record(step, first, (system,), stacked, length=length, fast=False)
+    return *steps, _covariance(last, state)
+
+
+def _first(system: System, inner: PyTree) -> Tracked:
+    return Tracked(inner, lax.stop_gradient(system.P0), system.P0, eye(len(system.P0), system.P0))
+
+
+def _covariance(P: Covariance, state: Tracked) -> Covariance:
+    return _whole(P, state.Phi, (state.later, state.start))
+
+
+def _update(system: System, still: Gain, P: Covariance, state: Tracked) -> tuple[Gain, Tracked]:
+    """A gain that was found for the prediction P, with its tangents."""
+    (inner, later, start, Phi, _), C, R = state, system.C, system.R
+    is_accurate = stored(_keeps_digits(system, P, still))
+    K, cov, Z = stored((still.K, still.cov, still.whitener.times(eye(len(R), R))))
+    values, known = (K, cov, Z, still.log_det, cov), (C, P, Phi, is_accurate)
+    K, cov, Z, log_det, after = _updated(values, known, (C, R, later, start))
+    gain = Gain(K, cov, still.whitener.of_matrix(Z, C, P), log_det, link=still.link)
+    if system.N is None:  # or else the prediction starts from the prior
+        later, Phi = after, Phi - mm(K, mm(C, Phi))
+    return correlate(gain, system.N), Tracked(inner, later, start, Phi, is_accurate)
+
+
+def _predict(system: System, gain: Gain, state: Tracked) -> Tracked:
+    system = system._replace(A=system.faded)
+    L, Kp, sensor = system.A, None, None
+    if system.N is not None:
+        Kp, sensor = predictor_gain(system.A, gain), (system.C, system.R, system.N)
+        L -= mm(Kp, system.C)
+    known = L, lagged(system, gain), Kp, state.is_accurate
+    later = _predicted(gain.cov, known, (system.A, system.W, state.later, sensor))
+    return Tracked(state.inner, later, state.start, mm(L, state.Phi))
 
 
 def _keeps_digits(system: System, P: Covariance, gain: Gain) -> Bool[Array, ""]:

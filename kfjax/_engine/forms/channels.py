@@ -16,7 +16,7 @@ from kfjax._engine.forms.sqrt import Roots, SqrtForm
 from kfjax._engine.problem import System
 from kfjax._engine.updates import ObservedNow, Whitener
 from kfjax._linalg.factor import roots
-from kfjax._linalg.small import LOOPED, diagonal, mv
+from kfjax._linalg.small import LOOPED, diagonal, mm, mv
 
 
 class Channels(NamedTuple):
@@ -34,6 +34,9 @@ class Channels(NamedTuple):
 
     def pivots(self) -> Float[Array, " output"]:
         return self.inverse
+
+    def of_matrix(self, Z: Float[Array, "output output"], C: Array, P: Array) -> "Channels":
+        return Channels(C, mm(Z, mm(C, P)), diagonal(Z))
 
 
 def _over_channels(

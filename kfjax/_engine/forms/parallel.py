@@ -14,13 +14,22 @@ from jaxtyping import Array, Float
 
 from kfjax._backend import for_all
 from kfjax._core.arrays import nan_unless
-from kfjax._engine import smoother
 from kfjax._engine.forms.covariance import COVARIANCE, CovarianceForm
-from kfjax._engine.loop import ForwardResult, Output, deviance_of, first_columns, step_mean
+from kfjax._engine.loop import ForwardResult, Output, StepResult, deviance_of, first_columns
 from kfjax._engine.problem import Observed, Problem, System
-from kfjax._engine.smoother import Smooth, allowance, closed_loop, regress
-from kfjax._engine.step import Reading, Step
-from kfjax._engine.updates import NOISE_STEPS, Covariance, Gain, ObservedNow, predict_cov
+from kfjax._engine.smoother import Smooth, allowance, closed_loop, on_covariances, regress
+from kfjax._engine.two_passes import smoothed, step_mean
+from kfjax._engine.updates import (
+    NOISE_STEPS,
+    Covariance,
+    Estimate,
+    Gain,
+    ObservedNow,
+    innovation_cov,
+    padded_like,
+    predict_cov,
+)
+from kfjax._linalg.factor import root
 from kfjax._linalg.scan import map_steps, prefixes
 from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric
 from kfjax._linalg.solve import solve
@@ -65,9 +74,6 @@ class ParallelForm(CovarianceForm):
     def own_loop(self) -> Callable[..., ForwardResult]:
         return forward
 
-    def own_smoother(self) -> tuple[Step, Callable[..., Smooth]]:
-        return self, backward
-
 
 def _step(system: System, observed: ObservedNow, P: Covariance) -> tuple[Gain, Covariance]:
     gain, _ = COVARIANCE.update_cov(system, P, observed, False)
@@ -85,15 +91,22 @@ def forward(problem: Problem, output: Output) -> ForwardResult:
     agrees = jnp.all(abs(ahead - P[1:]) <= allowed[..., None] * allowed[:, None])
 
     x0 = nan_unless(agrees, first_columns(system, record))
-    data = system, Reading(observed, record.y, record.drive)
-    L = map_steps(closed_loop, (system,), (gains,))
-    b, _ = map_steps(step_mean, (*data, jnp.zeros_like(x0), P[:-1]), (gains,))
+    data = padded_like(record.y, x0), padded_like(record.drive, x0)
+
+    def means(x: Array) -> tuple:
+        def one(x: Array, A: Array, C: Array, observed: Array, data: tuple, gain: Gain) -> tuple:
+            return step_mean(x, A, C, observed, gain, *data)
+
+        return map_steps(one, (x, system.A, system.C, observed, data), (gains,))
+
+    L, b = map_steps(closed_loop, (system,), (gains,)), means(jnp.zeros_like(x0))[0]
     L, b = prefixes(_chain, (L, b.at[0].add(mm(L[0], x0))))
-    _, steps = map_steps(step_mean, (*data, _after(x0, b[:-1]), P[:-1]), (gains,))
-    deviance = map_steps(deviance_of, (system,), (steps,)).sum(0)
-    return ForwardResult(
-        map_steps(output, (system,), (steps,)), b[-1], symmetric(ahead[-1]), deviance
-    )
+    x, estimates = means(_after(x0, b[:-1]))[1]
+    S = map_steps(innovation_cov, (P[:-1], system.C, system.R))
+    steps, last = StepResult(x, P[:-1], S, gains, estimates), symmetric(ahead[-1])
+    factor = root(lax.stop_gradient(last)) if system.is_float32 else jnp.zeros_like(last)
+    outputs = map_steps(output, (system,), (steps,))
+    return ForwardResult(outputs, b[-1], last, deviance_of(system, steps), factor)
 
 
 def _predicted_covariances(system: System, observed: Observed) -> Float[Array, "time+1 n n"]:
@@ -112,9 +125,8 @@ def _predicted_covariances(system: System, observed: Observed) -> Float[Array, "
     return _after(system.P0, guess[1:] + prefixes(_join, elements).W)
 
 
-def backward(system: System, forward: ForwardResult, fast: bool) -> Smooth:
+def backward(system: System, gains: Gain, estimates: Estimate) -> Smooth:
     """Rauch, Tung and Striebel's smoother. Where P⁻ is all but singular, the loop takes over."""
-    gains, estimates = forward.outputs
     G, D, error, is_regular = map_steps(regress, (system,), (gains,))
     corrections = jax.vmap(mm)(gains.K, estimates.innovation)
     shifts = jax.vmap(mm)(G, jnp.roll(corrections, -1, axis=0).at[-1].set(0))
@@ -125,9 +137,13 @@ def backward(system: System, forward: ForwardResult, fast: bool) -> Smooth:
     def allowed(system: System, gain: Gain, cov: Covariance) -> Array:
         return allowance(system, gain, cov, _SMOOTHER_DIGITS)
 
+    def by_loop() -> Smooth:
+        backward = on_covariances(system, gains, False, False)[0]
+        return smoothed(system, backward, gains, (estimates.mean, estimates.innovation))
+
     is_exact = diagonal(error) <= map_steps(allowed, (system,), (gains, cov))
     return lax.cond(
         for_all(jnp.all(is_regular[:-1]) & jnp.all(is_exact)),
         lambda: Smooth(estimates.mean + shifts, cov, cross_cov),
-        lambda: smoother.bryson_frazier(system, forward, fast),
+        by_loop,
     )

@@ -6,7 +6,6 @@ then the removal of y's rows from the others, and the time update a change of ba
 Reference: Durbin and Koopman (2012), section 6.3, as statsmodels gives it.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,7 +16,6 @@ from jaxtyping import Array, Bool, Float
 from kfjax._core.arrays import nan_unless
 from kfjax._engine.forms.anchored import Anchored, OptimalStep
 from kfjax._engine.problem import System
-from kfjax._engine.smoother import Smooth, square_root_smoother
 from kfjax._engine.step import Step
 from kfjax._engine.updates import (
     NOISE_STEPS,
@@ -110,8 +108,8 @@ class SqrtForm(OptimalStep):
     def differentiable(self) -> Step:
         return Anchored(SQRT)
 
-    def own_smoother(self) -> tuple[Step, Callable[..., Smooth]]:
-        return type(self)(linked=True), square_root_smoother
+    def for_smoothing(self) -> Step:
+        return type(self)(linked=True)
 
     def scale(self, cov_state: Covariance) -> Array:
         return jnp.sqrt(_variances(cov_state))[:, None]

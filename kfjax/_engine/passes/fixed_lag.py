@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from kfjax._backend import Body, dispatch, for_all, with_tangents_from
+from kfjax._backend import compiled, for_all, with_tangents_from
 from kfjax._core.arrays import all_finite, nan_unless
 from kfjax._engine.diffuse.initial import hidden_states, without_round_off
 from kfjax._engine.diffuse.moments import responses, smoothed_at
@@ -26,8 +26,9 @@ from kfjax._engine.diffuse.recursive import follow_start
 from kfjax._engine.forms.anchored import Anchored
 from kfjax._engine.forms.sqrt import SQRT, SqrtForm
 from kfjax._engine.loop import run_forward
-from kfjax._engine.passes.base import Ending, Method, Pass
-from kfjax._engine.passes.kalman import Likelihood
+from kfjax._engine.method import Method
+from kfjax._engine.passes.base import Ending, Pass
+from kfjax._engine.passes.likelihood import Likelihood
 from kfjax._engine.problem import Observed, Problem, Record, System
 from kfjax._engine.smoother import Smooth, closed_loop, lagged
 from kfjax._engine.step import Step
@@ -71,10 +72,11 @@ class FixedLagSmoother(Pass[Smooth]):
 def _twin(widens: bool, exact: Smooth, problem: Problem, lag: Array) -> Smooth:
     """The moments from covariances, which have derivatives. NaN for those that have cancelled."""
     run = functools.partial(_smooth, Anchored(SQRT), _ON_COVARIANCES)
-    if widens:
-        twin = dispatch(Body(lambda *args, fast: run(*args)), (problem, lag), widens=True)
-    else:
-        twin = run(problem, lag)
+    twin = (
+        compiled(lambda *args, fast: run(*args), problem, lag, widens=True)
+        if widens
+        else run(problem, lag)
+    )
     floor = epsilon(exact.cov) ** 0.5 * problem.system.noise_scale
     spread = jnp.sqrt(jnp.diagonal(exact.cov, axis1=1, axis2=2) + floor)[..., None]
 
@@ -89,7 +91,7 @@ def _twin(widens: bool, exact: Smooth, problem: Problem, lag: Array) -> Smooth:
 def _smooth(step: Step, rules: tuple[Callable, ...], problem: Problem, lag: Array) -> Smooth:
     (system, observed, record), count = problem, problem.steps
     matrices, index = (step, step.prepare(system)), jnp.arange(len(observed))
-    steps, known = dispatch(Body(_forward), (matrices, observed, record), shares=True)
+    steps, known = compiled(_forward, matrices, observed, record, shares=2)
     single, join, finish = rules
     later = _windows(join, map_steps(single, (system,), steps), lag, count)
     smooth, ahead = map_steps(finish, (system,), (*steps, later))
@@ -120,7 +122,7 @@ def _forward(
 
     ahead: tuple = following(steps.pred_mean, forward.mean), None
     if steps.link is not None:
-        ahead = ahead[0], following(steps.link.L, forward.cov_state)
+        ahead = ahead[0], following(steps.link.L, forward.factor)
     known = None
     if system.unknown is not None:
         given = responses(steps.gain, steps.estimate)
@@ -162,7 +164,7 @@ def _windows(
 
 
 def _factor_step(system: System, gain: Gain, estimate: Estimate, _: tuple) -> Element:
-    """One step of `square_root_smoother`, in the coordinates z of its `BackwardConditional`."""
+    """One step of `on_factors`, in the coordinates z of its `BackwardConditional`."""
     _, on_innovation, on_next, remainder = gain.link
     return Element(
         on_next, mm(on_innovation, estimate.normalized), orthogonalise(remainder, len(on_next))[0]

@@ -14,7 +14,6 @@ Reference: Bar-Shalom, Li and Kirubarajan, "Estimation with Applications to Trac
 """
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,15 +22,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend import Body, dispatch, moving
+from kfjax._backend import moving
 from kfjax._core.arrays import all_finite, nan_unless
 from kfjax._core.pytrees import static, structure
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.loop import kahan_add
-from kfjax._engine.passes.base import Method
+from kfjax._engine.method import Method
 from kfjax._engine.passes.single import Belief
 from kfjax._engine.problem import Problem, System
-from kfjax._engine.step import Prediction, Reading, Step, skipped
+from kfjax._engine.step import Prediction, Reading, Step, Wrapper, skipped
 from kfjax._engine.updates import ObservedNow
 from kfjax._linalg.factor import orthogonalise, root
 from kfjax._linalg.small import diagonal, epsilon, mm
@@ -77,19 +76,21 @@ Results = tuple[Mixed, Mixture, Float[Array, ""], Bool[Array, ""]]
 def run_bank(method: Method, bank: Bank, start: Mixture) -> Results:
     """Each step's results, the last prediction, the log-likelihood, and whether that is final."""
 
-    def body(is_sturdy: bool) -> Body:
-        def run(bank: Bank, start: Mixture, fast: bool, twin: bool) -> Results:
-            def form(step: Step) -> Step:
-                step = (is_sturdy and step.sturdier()) or step
-                return (twin and step.differentiable()) or step
+    def attempt(form: Step, fast: bool, bank: Bank, start: Mixture) -> tuple[Results, Array]:
+        steps, gates = (
+            tuple(_around(form, step) for step in each) for each in (bank.steps, bank.gates)
+        )
+        results = _filter(dataclasses.replace(bank, steps=steps, gates=gates), start, fast)
+        return results, results[-1]
 
-            steps, gates = (tuple(map(form, each)) for each in (bank.steps, bank.gates))
-            return _filter(dataclasses.replace(bank, steps=steps, gates=gates), start, fast)
+    return method.compiled(attempt, bank, start)
 
-        return Body(functools.partial(run, twin=False), functools.partial(run, twin=True))
 
-    how = {"falls_back": method.falls_back, "widens": method.widens}
-    return dispatch(body(False), (bank, start), sturdy=body(True), **how)
+def _around(form: Step, step: Step) -> Step:
+    """The step, with another form at its core."""
+    if not isinstance(step, Wrapper):
+        return form
+    return dataclasses.replace(step, inner=_around(form, step.inner))
 
 
 def _filter(bank: Bank, start: Mixture, fast: bool) -> Results:

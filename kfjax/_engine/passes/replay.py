@@ -14,7 +14,8 @@ from kfjax._core.arrays import nan_unless
 from kfjax._core.pytrees import from_fields
 from kfjax._engine.forms.linearized import Linearized
 from kfjax._engine.loop import StepResult
-from kfjax._engine.passes.base import Ending, Method
+from kfjax._engine.method import Method
+from kfjax._engine.passes.base import Ending
 from kfjax._engine.passes.kalman import Forward
 from kfjax._engine.problem import Observed, Problem, Record, System
 from kfjax._engine.step import Screening

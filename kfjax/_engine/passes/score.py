@@ -16,12 +16,18 @@ Reference: S. J. Koopman and N. Shephard, "Exact score for time series models in
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from kfjax._engine.bounded import scan_record
 from kfjax._engine.diffuse.posterior import DiffusePosterior
-from kfjax._engine.loop import ForwardResult
+from kfjax._engine.loop import ForwardResult, StepResult
 from kfjax._engine.problem import Record, System
-from kfjax._engine.smoother import Adjoint, closed_loop, scan_backward, step_back
+from kfjax._engine.smoother import closed_loop
 from kfjax._engine.updates import Estimate, Gain, posterior_noise, predictor_gain
 from kfjax._linalg.small import eye, mm
+
+
+def for_backward(_: System, result: StepResult) -> tuple[Gain, Estimate]:
+    """What a forward pass keeps of each step for a backward one."""
+    return result.gain._replace(link=None), result.estimate
 
 
 def score(
@@ -48,8 +54,9 @@ def score(
         normalized = averaged(estimate.normalized)
         a = Z.transposed_times(normalized) - mm(Kp.T, r)
         MKp, precision = mm(M, Kp), Z.transposed_times(Z.times(eye(len(a), a)))
-        # X itself would cost one more full product: `M A = M L + M Kp C`, and `step_back` has M L.
-        MA = mm(M, closed_loop(system, gain)) + mm(MKp, system.C)
+        # X itself would cost one more full product: `M A = M L + M Kp C`, and M needs M L.
+        L, H = closed_loop(system, gain), Z.times(system.C)
+        MA = (ML := mm(M, L)) + mm(MKp, system.C)
         MX, xs = mm(MA, gain.cov), averaged(estimate.mean) + mm(gain.cov, mm(system.A.T, r))
         if (cross := posterior_noise(gain, system.W, system.N)[1]) is not None:
             MX, xs = MX + mm(M, cross.T), xs + mm(cross, r)
@@ -64,9 +71,18 @@ def score(
         }
         sums = {name: total + terms[name] for name, total in sums.items()}
         stacked = {name: terms[name] for name in names if name not in sums}
-        return (step_back(system, gain, normalized, Adjoint(r, M)), sums), stacked
+        earlier = mm(H.T, normalized) + mm(L.T, r), mm(H.T, H) + mm(L.T, ML)
+        return (earlier, sums), stacked
 
-    nothing = Adjoint(jnp.zeros_like(forward.mean), jnp.zeros_like(forward.cov))
+    nothing = jnp.zeros_like(forward.mean), jnp.zeros_like(forward.cov)
     sums = {name: jnp.zeros_like(fields[name]) for name in names if fields[name].ndim == 2}
-    ((r, M), sums), stacked = scan_backward(step, (nothing, sums), system, forward, fast)
+    ((r, M), sums), stacked = scan_record(
+        step,
+        (nothing, sums),
+        (system,),
+        forward.outputs,
+        length=system.length,
+        fast=fast,
+        reverse=True,
+    )
     return sums | stacked | {"x0": r[:, :1], "P0": (mm(r, r.T) - M) / 2}

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from kfjax._backend import Body, dispatch, jvp_of, moving
+from kfjax._backend import compiled, for_records, jvp_of, moving
 from kfjax._core.arrays import nan_unless, numpy_for
 from kfjax._engine import rounding
 from kfjax._engine.forms.anchored import Tracked
@@ -47,7 +47,7 @@ class HalfStep(NamedTuple):
     tolerance: Float[Array, " state"]
     innovation: Float[Array, "output 1"] | None = None
     innovation_cov: Float[Array, "output output"] | None = None
-    log_likelihood: Float[Array, "1"] | None = None
+    log_likelihood: Float[Array, ""] | None = None
     outlier: Bool[Array, "output 1"] | None = None
     memory: Array | None = None
 
@@ -80,13 +80,14 @@ def half_step(
             tolerance = _tolerance(step, system, x, P, drive, False)
             return HalfStep(Belief(x, P, _factor(step, state)), _kept(state, P), tolerance)
         gain, estimate, state, sensor, screening = update
-        result = StepResult(x, P, gain, estimate, screening=screening)
+        S = symmetric(innovation_cov(P, *(sensor or (system.C, system.R))))
+        result = StepResult(x, P, S, gain, estimate, screening=screening)
         return HalfStep(
             Belief(estimate.mean, gain.cov, _factor(step, state)),
             _kept(state, gain.cov) if system.N is None else None,  # with N, it is the prior's
             _tolerance(step, system, estimate.mean, P, drive, True),
             estimate.innovation,
-            symmetric(innovation_cov(P, *(sensor or (system.C, system.R)))),
+            S,
             0 - deviance_of(system, result) / 2,
             None if screening is None else screening.outlier,
             step.memory(state),
@@ -97,7 +98,10 @@ def half_step(
     ) -> HalfStep:
         shared = reading.observed, belief.cov, belief.factor, tangents
         arguments = (step, system), shared, (belief.mean, reading.y, reading.drive)
-        new = dispatch(Body(run), arguments, shares=step.ignores_data, wide=step.ignores_data)
+        if step.ignores_data:
+            new = for_records(functools.partial(compiled, run, shares=2), *arguments)
+        else:
+            new = compiled(run, *arguments)
         if new.tangents is not None:
             return new
         # Under `vmap`, a value must be batched wherever its derivative's is.

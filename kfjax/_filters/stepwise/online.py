@@ -261,7 +261,7 @@ def _update(
     is_used = reading.observed if new.outlier is None else reading.observed & ~new.outlier
     e, likelihood = (
         jnp.where(is_used, new.innovation, jnp.nan),
-        new.log_likelihood[None] + 0 * mean[0],
+        new.log_likelihood[None, None] + 0 * mean[0],
     )
     report = block([[new.innovation_cov, e], [None, likelihood]])
 

@@ -1,25 +1,24 @@
 """The Wiener filter in discrete time: its pass, and the derivatives of its start error."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PyTree
 
-from kfjax._backend import for_all, with_tangents_from
+from kfjax._backend import fast_path, with_tangents_from
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.diffuse.posterior import with_infinity
 from kfjax._engine.diffuse.recursive import DiffuseUpdate
-from kfjax._engine.forms.covariance import COVARIANCE, CovarianceForm
+from kfjax._engine.forms.covariance import COVARIANCE
 from kfjax._engine.loop import StepResult
-from kfjax._engine.passes.base import Ending, Method
+from kfjax._engine.method import Method
+from kfjax._engine.passes.base import Ending, Run
 from kfjax._engine.passes.kalman import Filter
 from kfjax._engine.problem import Problem, Record, System
 from kfjax._engine.step import Step
 from kfjax._engine.updates import Covariance, Moments
-from kfjax._filters.wiener.steps import Block, SteadyGain, steady_update
+from kfjax._filters.wiener.steps import Block
 from kfjax._linalg.small import eye, mm
 
 Rows = dict[str, Array]
@@ -39,24 +38,19 @@ class WienerPass(Filter):
         row = {k: v for k, v in moments._asdict().items() if not k.startswith(("pred", "outlier"))}
         return row | {"initial_error": error, "initial_error_cov": cov}
 
-    def body(self, step: Step, problem: Problem, fast: bool) -> tuple[Rows, Ending]:
-        system, run = problem.system, functools.partial(Filter.body, self)
-        if system.unknown is not None:
-            return run(step, problem, fast)
-        if isinstance(step, CovarianceForm) and not fast:
-            # The fast loop notices for itself that the covariance stands still.
-            is_whole = for_all(problem.observed.all((1, 2)).sum() == problem.steps)
-            steps = SteadyGain(steady_update(system)), step
-            return lax.cond(is_whole, *(functools.partial(run, s, problem, fast) for s in steps))
+    def body(self, run: Run, step: Step, problem: Problem) -> tuple[Rows, Ending]:
+        rows, ending = super().body(run, step, problem)
+        if problem.system.unknown is None:
+            rows |= {"initial_error": _running_sum(rows["initial_error"], problem.system.length)}
+        return rows, ending
 
-        def add(total: Array, change: Array) -> tuple[Array, Array]:
-            return total + change, total + change
 
-        rows, ending = run(step, problem, fast)
-        changes = rows["initial_error"]
-        zero = jnp.zeros_like(changes[0])
-        _, errors = scan_record(add, zero, (changes,), length=system.length, fast=fast)
-        return rows | {"initial_error": errors}, ending
+@fast_path
+def _running_sum(changes: Array, length: Array | None, *, fast: bool) -> Array:
+    def add(total: Array, change: Array) -> tuple[Array, Array]:
+        return total + change, total + change
+
+    return scan_record(add, jnp.zeros_like(changes[0]), (changes,), length=length, fast=fast)[1]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 from kfjax._core.arrays import Numbers, advising, all_finite, nan_unless, to_device
 from kfjax._core.pytrees import static, structure
 from kfjax._engine.forms.covariance import COVARIANCE
-from kfjax._engine.passes.base import Method
+from kfjax._engine.method import Method
 from kfjax._engine.problem import Problem
 from kfjax._engine.step import LinearStep
 from kfjax._filters import bucy, failure
@@ -162,7 +162,7 @@ class _WienerFiltering(Task[WienerFiltered]):
             call, system._replace(P0=plus(system.P0, mismatch)), ending._replace(cov=P)
         )
         fields = as_rows(rows, call.y) | outcome.fields
-        return WienerFiltered(**fields, log_likelihood=ending.log_likelihood[0]), outcome
+        return WienerFiltered(**fields, log_likelihood=ending.log_likelihood), outcome
 
     def _continuous(self, call: Call, mismatch: Array | None) -> tuple[WienerFiltered, Outcome]:
         P, (intervals, valid) = settle(call.model).cov, bucy.intervals_of(call)

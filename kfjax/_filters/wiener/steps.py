@@ -30,20 +30,6 @@ def steady_update(system: System) -> Gain:
     return COVARIANCE.update_cov(system, system.P0, jnp.ones((len(system.R), 1), bool), False)[0]
 
 
-class SteadyGain(LinearStep):
-    """The step for a record without gaps, on which no covariance ever changes."""
-
-    steady: Gain
-
-    def update_cov(
-        self, system: System, cov_state: Covariance, observed: ObservedNow, fast: bool
-    ) -> tuple[Gain, None]:
-        return self.steady, None
-
-    def predict_cov(self, system: System, gain: Gain, cov_state: None) -> tuple[Covariance, None]:
-        return system.P0, None
-
-
 class HeldGain(LinearStep):
     """The steady gain on whichever channels are observed, and the true covariance of its error."""
 
@@ -109,7 +95,7 @@ class Block(OptimalStep):
         identity, zero = eye(len(system.A), system.A), jnp.zeros_like(system.A)
         unit = eye(len(system.R), system.R)
         of_error = System(identity, system.C, zero, unit, None, self.mismatch, zero[0])
-        of_error = of_error._replace(is_float32=system.is_float32)
+        of_error = of_error._replace(given_as=system.given_as)
         return system._replace(prepared=self.inner.prepare(of_error))
 
     def start(self, system: System) -> _State:

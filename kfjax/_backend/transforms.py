@@ -6,11 +6,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_all
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, PyTree
-
-from kfjax._backend.tracing import internals
 
 State = TypeVar("State")
 Result = TypeVar("Result")
@@ -74,31 +73,19 @@ def no_tangent(x: Array) -> Any:
     return SymbolicZero(jax.typeof(x).to_tangent_aval())
 
 
-def with_derivatives_of(
-    twin: Callable[..., Result], function: Callable[..., Result]
-) -> Callable[..., Result]:
-    """`function`, with the derivatives of a `twin` that has the same values."""
-    both = jax.custom_jvp(standard_promotion(lambda *args: function(*args)))
-    both.defjvp(lambda args, dots: (both(*args), jvp_of(twin, args, dots)[1]), symbolic_zeros=True)
-    return both
-
-
-def with_tangents_from(twin: Callable[..., State], values: State, *args: PyTree) -> State:
-    """`values`, with the derivatives of `twin(*args)`, which is traced only if they are wanted."""
-    return with_derivatives_of(lambda _, *args: twin(*args), lambda values, *_: values)(
-        values, *args
-    )
-
-
+@jax.custom_jvp
 def moving(x: Array) -> Array:
     """Zero, with the derivatives of x."""
     # Under `vmap` the value must be batched wherever its tangent is, which `zeros_like` is not.
-    return with_derivatives_of(lambda x: x, lambda x: jnp.where(False, x, 0))(x)
+    return lax.select(jnp.zeros(x.shape, bool), x, jnp.zeros_like(x))
+
+
+moving.defjvp(lambda args, dots: (moving(*args), dots[0]))
 
 
 def for_all(condition: Bool[Array, ""]) -> Bool[Array, ""]:
     """One answer for a whole `vmap` batch, so that a `cond` on it runs only one branch."""
-    return internals.unvmap_all(condition) if internals.are_present() else condition
+    return unvmap_all(condition)
 
 
 def when(wanted: Bool[Array, ""], change: Callable[[State], State], state: State) -> State:
@@ -108,3 +95,18 @@ def when(wanted: Bool[Array, ""], change: Callable[[State], State], state: State
         return lax.cond(wanted, change, lambda state: state, state)
 
     return lax.cond(for_all(~wanted), lambda state: state, for_each_member, state)
+
+
+def varying_like(others: PyTree, tree: PyTree) -> PyTree:
+    """A pytree that inside `shard_map` differs between devices wherever `others` do."""
+
+    def axes_of(x: Array | jax.ShapeDtypeStruct) -> set[str]:
+        kind = (x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)).manual_axis_type
+        return set(kind.varying) if kind else set()
+
+    def widened(x: Array) -> Array:
+        lacking = tuple(axes - axes_of(x))
+        return lax.pcast(x, lacking, to="varying") if lacking else x
+
+    axes = set().union(*map(axes_of, jax.tree.leaves(others)))
+    return jax.tree.map(widened, tree)

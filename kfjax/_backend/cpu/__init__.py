@@ -1,1 +1,0 @@
-"""Running a job on the CPU, as one compiled kernel where possible."""

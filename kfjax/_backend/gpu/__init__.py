@@ -1,1 +1,0 @@
-"""The path for accelerators, where launches and memory count for more than arithmetic."""

@@ -1,0 +1,75 @@
+"""Compiling a whole loop as one CPU kernel, and what may go inside one.
+
+A small filter's step is a few dozen tiny operations, and XLA takes longer to dispatch each than to
+run it. From JAX 0.12 on it makes one kernel of such a loop by itself. Before that it must be asked.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jaxtyping import Array
+
+# XLA lowers these to library calls, which cannot be made from inside a kernel,
+_LIBRARY_CALLS: tuple[str, ...] = ("cholesky", "triangular", "lu", "qr", "geqrf", "sort", "cum")
+_LIBRARY_CALLS += ("eig", "svd", "schur", "tridiagonal", "householder", "hessenberg", "fft", "ffi")
+_LIBRARY_CALLS += ("conv_general", "top_k", "pure_callback", "custom_linear", "scatter")
+LIBRARY_SUM = 4096  # and so it does a sum of this many terms,
+_LIBRARY_PRODUCT = 256  # and may a matrix product of this many.
+
+# A loop that stores into two buffers of this many bytes is no kernel: XLA would rather use threads.
+SMALL_BUFFER = 2**18
+
+
+def _equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        job = equation.params.get("job")
+        for body in jaxprs_in_params(equation.params) if job is None else [job.jaxpr]:
+            yield from _equations(body)
+
+
+def _calls_a_library(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in ("reduce_sum", "reduce_max", "reduce_min"):
+        terms = equation.invars[0].aval
+        return terms.size >= LIBRARY_SUM and jnp.issubdtype(terms.dtype, jnp.floating)
+    if name == "dot_general":
+        shape, summed = equation.invars[0].aval.shape, equation.params["dimension_numbers"][0][0]
+        terms = equation.outvars[0].aval.size * math.prod(shape[i] for i in summed)
+        return terms >= _LIBRARY_PRODUCT
+    return name.startswith(_LIBRARY_CALLS)
+
+
+def should_be_a_kernel(jaxpr: Any) -> bool:
+    """Has a traced function a loop, and no library call, on a JAX that has to be asked?"""
+    if jax.__version_info__ >= (0, 12):
+        return False
+    equations = list(_equations(jaxpr))
+    has_loop = any(equation.primitive.name in ("scan", "while") for equation in equations)
+    return has_loop and not any(map(_calls_a_library, equations))
+
+
+def as_one_kernel(function: Callable[..., Sequence[Array]], *args: Array) -> Sequence[Array]:
+    """Have XLA compile a whole call at once, rather than dispatch each operation in it."""
+
+    def marked(*args: Array) -> tuple[Array, Sequence[Array]]:
+        # XLA aborts on a kernel with an unused argument, so the first result reads them all.
+        firsts = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in args if x.size]
+        return functools.reduce(lax.bitwise_xor, [x != 0 for x in firsts]), function(*args)
+
+    # The barrier hides which arguments are constants. The attribute lands on the call.
+    first, outputs = jax.jit(marked)(*lax.optimization_barrier(args))
+    set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return outputs
+
+
+def once(x: Array) -> Array:
+    """x, computed once on a CPU. XLA would repeat cheap work in each operation that reads it."""
+    return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)

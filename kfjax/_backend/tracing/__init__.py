@@ -1,1 +1,0 @@
-"""What both platforms share: jobs, traced programs, and JAX's unstable parts."""

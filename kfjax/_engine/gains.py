@@ -1,0 +1,94 @@
+"""The first of a linear filter's two passes: its gains, from the model and the gaps alone.
+
+The form, the fallback, the steady exit and the working precision act here, and the means know
+nothing of them. Whichever form found the moments, their derivatives follow from the moments
+themselves. So a fallback is never differentiated.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from kfjax._backend import Noted, compiled, jit
+from kfjax._core.arrays import all_finite, nan_unless
+from kfjax._engine import rounding
+from kfjax._engine.forms.anchored import Anchored, with_tangents
+from kfjax._engine.loop import StepResult, run_forward
+from kfjax._engine.method import Method, prepared
+from kfjax._engine.problem import Observed, Problem, Record, System
+from kfjax._engine.smoother import Backward, on_covariances, on_factors
+from kfjax._engine.step import Step
+from kfjax._engine.updates import Covariance, Gain
+
+
+class Gains(NamedTuple):
+    """What each step does whatever is measured, and the prediction for the step after the last."""
+
+    pred_cov: Float[Array, "time state state"]
+    innovation_cov: Float[Array, "time output output"]
+    gain: Gain
+    cov: Covariance
+    factor: Covariance | None
+    memory: Array | None
+    backward: Backward | None = None  # the same for a smoother's way back
+
+
+@functools.partial(jit, static_argnames="smooths")
+def gains(method: Method, system: System, observed: Observed, smooths: bool = False) -> Gains:
+    """The gains of a step that ignores the data."""
+
+    def values(method: Method, system: System, observed: Observed, fast: bool) -> Noted:
+        return method.attempt(functools.partial(_found, system, observed, smooths), fast)[0]
+
+    return compiled(values, method, system, observed, twin=_twin, widens=method.widens)
+
+
+def _forward(step: Step, system: System, observed: Observed, fast: bool) -> tuple[Gains, PyTree]:
+    """The gains, and each step's link. Nothing reads the means, so none are computed."""
+
+    def output(_: System, now: StepResult) -> tuple:
+        return (now.pred_cov, now.innovation_cov, now.gain), now.link
+
+    zeros = jnp.zeros_like(system.P0[:, :1]), jnp.zeros(observed.shape, system.P0.dtype)
+    blank = Problem(system._replace(unknown=None), observed, Record(*zeros, None))
+    forward = run_forward(step, blank, output, fast)
+    steps, links = forward.outputs
+    return Gains(*steps, forward.cov, forward.factor, forward.memory), links
+
+
+def _found(
+    system: System, observed: Observed, smooths: bool, step: Step, fast: bool
+) -> tuple[Noted, Bool[Array, ""]]:
+    """The gains by one form, with the moments that their derivatives need."""
+    step = step.for_smoothing() if smooths else step
+    system = prepared(step, system)
+    found, links = _forward(step, system, observed, fast)
+    others, choices, cov = found, None, found.cov
+    if smooths:
+        # A factor has no derivative, so the means that are differentiated come from covariances.
+        backward, choices, is_sound = on_covariances(system, found.gain, step.is_square_root, fast)
+        found = others = found._replace(backward=backward, cov=nan_unless(is_sound, cov))
+        if step.is_square_root:
+            exact, is_sound = on_factors(system, found.gain, links, fast)
+            others = others._replace(backward=backward._replace(**exact.moments))
+            found = found._replace(backward=exact, cov=nan_unless(is_sound, cov))
+    notes = None
+    if isinstance(step.differentiable(), Anchored):
+        gain = found.gain
+        notes = found.pred_cov, gain.K, gain.cov, gain.whitener, cov, choices
+    is_final = all_finite(found.cov) & ~rounding.needs_factor(system, found.cov)
+    return Noted(found, notes, others), is_final | ~all_finite(system.P0)
+
+
+def _twin(notes: tuple | None, method: Method, system: System, observed: Observed) -> Gains:
+    """The same gains, as a function to differentiate. None stands for what has no derivative."""
+    if notes is None:
+        step = method.step.differentiable() or method.step
+        return _forward(step, prepared(step, system), observed, False)[0]
+    *moments, choices = notes
+    found = Gains(*with_tangents(system, *moments), None, None)
+    if choices is None:
+        return found
+    return found._replace(backward=on_covariances(system, found.gain, True, False, choices)[0])

@@ -1,0 +1,155 @@
+"""The second of a linear filter's two passes: its means, from the gains and the data.
+
+That is one affine recursion, `x' = F x + G y`, and so is a smoother's way back. For one record it
+is a loop. For many that share their gains, a chunk of steps is one matrix, from its start and its
+readings to its results. Only the chunks' ends then need a loop, and the rest is matrix products.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from kfjax._backend import compiled, for_records, varying_like
+from kfjax._engine.bounded import scan_record
+from kfjax._engine.updates import Columns
+from kfjax._linalg.scan import in_chunks, scan_steps
+
+# Of `(x, *tree, *stacked, *data)` at one step. It is linear in x and the data, which are columns.
+LinearMap = Callable[..., tuple[Columns, PyTree]]
+
+# The steps in a chunk, in order of preference. Longer ones cost more for each record.
+_CHUNKS = (10, 8, 12, 9, 11, 7, 13, 6, 14, 5)
+
+# Up to this many states, a chunk's product is quicker than those of its steps.
+_MOST_STATES = 24
+
+_einsum = functools.partial(jnp.einsum, precision="highest")
+
+
+class Coefficients(NamedTuple):
+    """What a recursion reads besides the data, as `scan_record` takes it."""
+
+    tree: tuple
+    stacked: tuple
+    length: Int[Array, ""] | None
+
+
+def recursion(
+    step: LinearMap, given: Coefficients, x: Columns, data: tuple, *, reverse: bool = False
+) -> tuple[Columns, PyTree]:
+    """The last x and the stacked outputs. Each array of `data` has as many columns as x."""
+
+    def alone(given: Coefficients, _: None, both: tuple) -> tuple[Columns, PyTree]:
+        return compiled(functools.partial(_loop, step, reverse), given, *both)
+
+    def shared(axes: tuple, given: Coefficients, _: None, both: tuple) -> tuple[Columns, PyTree]:
+        flat, (n, columns) = jax.tree.structure(both).flatten_up_to(axes), x.shape
+        own = [leaf for leaf, axis in zip(jax.tree.leaves(both), flat, strict=True) if axis == 0]
+        records, readings = len(own[0]), sum(leaf.shape[-2] for leaf in jax.tree.leaves(data))
+        # Finding a chunk's matrix is as much work as stepping a record for each of its columns.
+        if columns == 1 and n <= _MOST_STATES and records > 2 * (n + _CHUNKS[0] * readings):
+            return _by_products(step, reverse, given, both, [axis == 0 for axis in flat], records)
+        return _side_by_side(lambda both: alone(given, None, both), both, axes, records)
+
+    return for_records(alone, given, None, (x, data), shared=shared)
+
+
+def _loop(
+    step: LinearMap, reverse: bool, given: Coefficients, x: Columns, data: tuple, *, fast: bool
+) -> tuple[Columns, PyTree]:
+    def turn(x: Columns, tree: tuple, data: tuple, *stacked: PyTree) -> tuple[Columns, PyTree]:
+        return step(x, *tree, *stacked, *data)
+
+    tree, stacked, length = given
+    return scan_record(turn, x, (tree, data), stacked, length=length, fast=fast, reverse=reverse)
+
+
+def _side_by_side(run: Callable[..., PyTree], both: tuple, axes: tuple, records: int) -> PyTree:
+    """One loop, with the records as further columns."""
+
+    def joined(leaf: Array, axis: int | None) -> Array:
+        leaf = jnp.broadcast_to(leaf, (records, *leaf.shape)) if axis is None else leaf
+        return jnp.moveaxis(leaf, 0, -1).reshape(*leaf.shape[1:-1], -1)
+
+    def parted(leaf: Array) -> Array:
+        return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, records), -1, 0)
+
+    return jax.tree.map(parted, run(jax.tree.map(joined, both, axes)))
+
+
+def _by_products(
+    step: LinearMap, reverse: bool, given: Coefficients, both: tuple, own: list[bool], records: int
+) -> tuple[Float[Array, "record state 1"], PyTree]:
+    (x, *leaves), structure = jax.tree.leaves(both), jax.tree.structure(both[1])
+    n, steps = x.shape[-2], len(jax.tree.leaves(given.stacked)[0])
+    size = next((size for size in _CHUNKS if steps % size == 0), _CHUNKS[0])
+    count = -(-steps // size)
+
+    def rows_of(leaf: Array) -> Float[Array, "chunk record entry"]:
+        rows = leaf.reshape(records, -1, leaf.shape[-2])
+        rows = jnp.broadcast_to(rows, (records, steps, rows.shape[-1]))
+        rows = jnp.pad(rows, ((0, 0), (0, count * size - steps), (0, 0)))
+        return rows.reshape(records, count, -1).swapaxes(0, 1)
+
+    # A chunk's inputs are its start, each record's own data, and a one for the data that all share.
+    inputs = [rows_of(leaf) for leaf, is_own in zip(leaves, own[1:], strict=True) if is_own]
+    inputs += [] if all(own[1:]) else [jnp.ones((count, records, 1), x.dtype)]
+    edges = np.cumsum([n, *(each.shape[-1] for each in inputs)])
+    start, *units = np.split(np.eye(edges[-1], dtype=x.dtype), edges[:-1])
+    each = iter(units)
+    data = [
+        np.tile(next(each).reshape(size, -1, edges[-1]), (count, 1, 1))
+        if is_own
+        else leaf * units[-1]
+        for leaf, is_own in zip(leaves, own[1:], strict=True)
+    ]
+    to_end, to_outputs = _chunk_matrices(
+        step, reverse, given, start, structure.unflatten(data), size
+    )
+
+    def hop(x: Array, to_end: Array, push: Array) -> tuple[Array, Array]:
+        return _einsum("bj,ij->bi", x, to_end) + push, x
+
+    inputs = jnp.concatenate(inputs, 2)
+    pushes = _einsum("cbj,cij->cbi", inputs, to_end[..., n:])
+    x = varying_like(pushes, jnp.broadcast_to(x[..., 0], (records, n)))
+    x, starts = scan_steps(hop, x, (), (to_end[..., :n], pushes), reverse=reverse)
+    inputs = jnp.concatenate([starts, inputs], 2)
+
+    def output(matrices: Float[Array, "chunk step row input"]) -> Array:
+        rows = _einsum("cbj,cij->cbi", inputs, matrices.reshape(count, -1, edges[-1]))
+        return rows.swapaxes(0, 1).reshape(records, count * size, -1, 1)[:, :steps]
+
+    return x[..., None], jax.tree.map(output, to_outputs)
+
+
+def _chunk_matrices(
+    step: LinearMap, reverse: bool, given: Coefficients, start: np.ndarray, data: tuple, size: int
+) -> tuple[Float[Array, "chunk state input"], PyTree]:
+    """Step all chunks at once, with unit columns for their inputs."""
+    tree, stacked, length = given
+    steps = len(jax.tree.leaves(stacked)[0])
+    is_real = None
+    if length is not None or steps % size:
+        is_real = jnp.arange(steps + -steps % size) < (steps if length is None else length)
+
+    def turn(
+        x: Columns, tree: tuple, data: tuple, is_real: Array | None, *stacked: PyTree
+    ) -> tuple:
+        ahead, outputs = step(x, *tree, *stacked, *data)
+        return ahead if is_real is None else jnp.where(is_real, ahead, x), outputs
+
+    def chunk(timed: tuple, stacked: tuple) -> tuple[Columns, PyTree]:
+        x = varying_like((timed, stacked), jnp.asarray(start))
+        return scan_steps(turn, x, timed, stacked, reverse=reverse)
+
+    timed = jax.tree.map(
+        lambda leaf: in_chunks(leaf, size) if leaf.ndim == 3 else leaf, (tree, data)
+    )
+    axes = jax.tree.map(lambda leaf: 0 if leaf.ndim == 4 else None, timed)
+    return jax.vmap(chunk, (axes, 0))(timed, in_chunks((is_real, *stacked), size))

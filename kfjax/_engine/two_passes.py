@@ -1,0 +1,64 @@
+"""The filter and the smoother as two passes: `gains`, and then the `recursion` of the means."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from kfjax._engine.gains import Gains, gains
+from kfjax._engine.loop import ForwardResult, Output, StepResult, deviance_of, first_columns
+from kfjax._engine.means import Coefficients, recursion
+from kfjax._engine.method import Method
+from kfjax._engine.problem import Problem, System
+from kfjax._engine.smoother import Backward, Smooth
+from kfjax._engine.updates import (
+    Columns,
+    Gain,
+    ObservedNow,
+    padded_like,
+    predict_mean_after,
+    update_mean,
+)
+from kfjax._linalg.scan import map_steps
+from kfjax._linalg.small import mm
+
+
+def forward_in_two(method: Method, problem: Problem, output: Output) -> ForwardResult:
+    """`run_forward`, for a step that ignores the data."""
+    return with_gains(gains(method, problem.system, problem.observed), problem, output)
+
+
+def with_gains(found: Gains, problem: Problem, output: Output) -> ForwardResult:
+    """`run_forward`, once the gains have been found."""
+    (system, observed, record), x = problem, first_columns(problem.system, problem.record)
+    gain = found.gain._replace(cov=None, log_det=None, link=None)  # type: ignore[arg-type]
+    given = Coefficients((system.A, system.C, observed), (gain,), system.length)
+    data = padded_like(jnp.where(observed, record.y, 0), x), padded_like(record.drive, x)
+    x, (pred_mean, estimate) = recursion(step_mean, given, x, data)
+
+    steps = StepResult(pred_mean, found.pred_cov, found.innovation_cov, found.gain, estimate)
+    outputs = map_steps(output, (system,), (steps,))
+    peak = abs(lax.stop_gradient(estimate.mean)).max(0) if system.is_float32 else None
+    deviance = deviance_of(system, steps)
+    return ForwardResult(outputs, x, found.cov, deviance, found.factor, found.memory, peak)
+
+
+def step_mean(
+    x: Columns, A: Array, C: Array, observed: ObservedNow, gain: Gain, y: Array, drive: Array | None
+) -> tuple[Columns, tuple]:
+    """Take a predicted mean through both updates, with a given gain."""
+    estimate = update_mean(gain, x, C, y, observed)
+    return predict_mean_after(A, gain, estimate, drive), (x, estimate)
+
+
+def smoothed(system: System, backward: Backward, gain: Gain, steps: tuple) -> Smooth:
+    """The smoother's moments, from the filter's mean and innovation at each step."""
+
+    def step(later: Columns, shift: Array, carry: Array, push: Array, K: Array, e: Array) -> tuple:
+        moved, r = mm(shift, later), later[: len(K)]
+        return jnp.vstack([mm(carry, r) + mm(push, e), moved + mm(K, e)]), moved
+
+    mean, e = steps
+    given = Coefficients((), (backward.shift, backward.carry, backward.push, gain.K), system.length)
+    last: Float[Array, "2*state column"] = jnp.zeros((2 * mean.shape[1], e.shape[2]), e.dtype)
+    _, moved = recursion(step, given, last, (e,), reverse=True)
+    return Smooth(mean + moved, **backward.moments)
