@@ -2,7 +2,9 @@
 
 from kfjax._backend.batches import for_records, members_of
 from kfjax._backend.calls import Noted, compiled, fast_path, kernel, with_tangents_from
-from kfjax._backend.kernels import LIBRARY_SUM, SMALL_BUFFER, once
+from kfjax._backend.kernels import SMALL_BUFFER, once
+from kfjax._backend.platforms import LIBRARY_SUM
+from kfjax._backend.products import product
 from kfjax._backend.transforms import (
     for_all,
     jit,
@@ -30,6 +32,7 @@ __all__ = [
     "moving",
     "no_tangent",
     "once",
+    "product",
     "standard_promotion",
     "unoptimised_jit",
     "varying_like",

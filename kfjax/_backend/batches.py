@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from kfjax._backend.calls import shapes_of
@@ -26,7 +25,9 @@ def for_records(
     data: PyTree,
     *,
     shared: Callable[..., Result] | None = None,
+    for_models: Callable[..., Result] | None = None,
     for_derivatives: Callable[..., Result] | None = None,
+    stores_little: bool = False,
 ) -> Result:
     """`function(model, gaps, data)`, plain JAX code for one record.
 
@@ -34,48 +35,69 @@ def for_records(
     over the data alone, or by `shared(axes, model, gaps, data)`, whose axes are those for `vmap`.
     Whether the gaps are equal is asked at run time, if each member has its own.
 
-    `for_derivatives` is a function with the same values, to differentiate in place of the first.
+    In any other batch a gradient takes each member again, unless the function `stores_little`.
+    `for_models` stands in for it in a batch of models, and `for_derivatives` under a derivative.
     """
     leaves, tree = jax.tree.flatten((model, gaps, data))
     first, last = itertools.accumulate(len(jax.tree.leaves(part)) for part in (model, gaps))
     inputs = shapes_of(leaves)
 
+    # The job's arrays have no axes of length one, which invite XLA to copy them to other layouts.
+    def given(leaves: Sequence[Array], mapped: Mask = (False,) * len(inputs)) -> tuple:
+        parts = zip(leaves, mapped, inputs, strict=True)
+        return tree.unflatten([x.reshape(x.shape[:own] + like.shape) for x, own, like in parts])
+
     def flat(function: Callable[..., Result], _: Setting, *leaves: Array) -> Sequence[Array]:
-        return jax.tree.leaves(function(*tree.unflatten(leaves)))
+        return _squeezed(function(*given(leaves)))
 
     def together(mapped: Mask, *leaves: Array) -> Sequence[Array]:
         pairs = enumerate(zip(leaves, mapped, strict=True))
-        args = tree.unflatten([x[0] if is_own and i < last else x for i, (x, is_own) in pairs])
+        once = [x[0] if is_own and i < last else x for i, (x, is_own) in pairs]
         axes = tree.unflatten([0 if is_own else None for is_own in mapped])[2]
         run = functools.partial(shared, axes) if shared else jax.vmap(function, (None, None, axes))
-        return varying_like(leaves, jax.tree.leaves(run(*args)))
+        results = run(*given(once, (False,) * last + mapped[last:]))
+        return varying_like(leaves, jax.vmap(_squeezed)(results))
 
-    def for_batch(mapped: Mask, leaves: Sequence[Array]) -> Sequence[Array] | None:
-        size = len(leaves[mapped.index(True)])
-        if any(mapped[:first]) or not any(mapped[last:]) or not size:
-            return None
+    def apart(mapped: Mask, *leaves: Array) -> Sequence[Array]:
+        member = job
+        if for_models is not None and any(mapped[:first]):
+            member = job.replace(function=functools.partial(flat, for_models))
+        if not stores_little:
+            return bind(leaves, member.batched(len(leaves[mapped.index(True)]), mapped))
+        run = jax.vmap(
+            functools.partial(member.function, Setting()), tuple(0 if m else None for m in mapped)
+        )
+        return varying_like(leaves, run(*leaves))
+
+    def for_batch(mapped: Mask, leaves: Sequence[Array]) -> Sequence[Array]:
         own = list(itertools.compress(leaves[first:last], mapped[first:last]))
-        if not own or size == 1:
+        if any(mapped[:first]) or not any(mapped[last:]) or not len(leaves[mapped.index(True)]):
+            return apart(mapped, *leaves)
+        if not own:
             return together(mapped, *leaves)
         agree = for_all(jnp.stack([jnp.all(x == x[:1]) for x in own]).all())
-        apart = job.batched(size, mapped)
-        return lax.cond(
-            agree, functools.partial(together, mapped), lambda *args: bind(args, apart), *leaves
-        )
+        ways = (functools.partial(way, mapped) for way in (together, apart))
+        return lax.cond(agree, *ways, *leaves)
 
-    traced = jax.make_jaxpr(lambda *leaves: function(*tree.unflatten(leaves)), return_shape=True)
-    jaxpr, results = traced(*inputs)
-    if jaxpr.effects:
+    alone, squeezed = jax.jit(function), _squeezed(leaves)  # so that it is traced once
+    traced = alone.trace(*tree.unflatten(inputs))
+    if traced.jaxpr.effects:
         return function(model, gaps, data)
+    results, structure = jax.tree.flatten(traced.out_info)
     job = Job(
-        lambda _, *leaves: jaxpr_as_fun(jaxpr)(*leaves),
-        inputs,
-        shapes_of(results),
+        functools.partial(flat, alone),
+        shapes_of(squeezed),
+        shapes_of(jax.eval_shape(_squeezed, shapes_of(results))),
         jax.enable_x64.value,
-        for_derivatives=functools.partial(flat, for_derivatives or function),
+        for_derivatives=functools.partial(flat, for_derivatives or alone),
         for_batch=for_batch,
     )
-    return jax.tree.unflatten(jax.tree.structure(results), bind(leaves, job))
+    pairs = zip(bind(squeezed, job), results, strict=True)
+    return structure.unflatten([lax.reshape(x, like.shape) for x, like in pairs])
+
+
+def _squeezed(tree: PyTree) -> list[Array]:
+    return [lax.reshape(x, [n for n in jnp.shape(x) if n != 1]) for x in jax.tree.leaves(tree)]
 
 
 def members_of(x: Array) -> np.ndarray | None:

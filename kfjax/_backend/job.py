@@ -41,7 +41,7 @@ class Job:
 
     # A job that only plans a batch has these. They are called in place, as plain JAX code.
     for_derivatives: Flat | None = None
-    for_batch: Callable[[Mask, Sequence[Array]], Sequence[Array] | None] | None = None
+    for_batch: Callable[[Mask, Sequence[Array]], Sequence[Array]] | None = None
 
     tangent_of: tuple[Flat, tuple[int, ...]] | None = None  # a function, and its moving arguments
 
@@ -70,7 +70,7 @@ class Job:
 
         def kept(function: Any, extra: int = 0) -> Any:
             wanted = [*read, *[True] * extra]
-            return function and (lambda *args: _compressed(function(*args), wanted))
+            return function and (lambda *args: list(itertools.compress(function(*args), wanted)))
 
         twin, tangent_of = self.twin, self.tangent_of
         return self.replace(
@@ -157,10 +157,6 @@ class Job:
 
 def is_floating(x: Array | jax.ShapeDtypeStruct) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
-
-
-def _compressed(results: Sequence[Array] | None, wanted: Sequence[bool]) -> list[Array] | None:
-    return None if results is None else list(itertools.compress(results, wanted))
 
 
 def _of_some(

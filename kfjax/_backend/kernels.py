@@ -16,15 +16,16 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
+from kfjax._backend.platforms import LIBRARY_SUM, fused_depth
+
 # XLA lowers these to library calls, which cannot be made from inside a kernel,
 _LIBRARY_CALLS: tuple[str, ...] = ("cholesky", "triangular", "lu", "qr", "geqrf", "sort", "cum")
 _LIBRARY_CALLS += ("eig", "svd", "schur", "tridiagonal", "householder", "hessenberg", "fft", "ffi")
 _LIBRARY_CALLS += ("conv_general", "top_k", "pure_callback", "custom_linear", "scatter")
-LIBRARY_SUM = 4096  # and so it does a sum of this many terms,
-_LIBRARY_PRODUCT = 256  # and may a matrix product of this many.
+_LIBRARY_PRODUCT = 256  # and it may so lower a matrix product of this many terms.
 
-# A loop that stores into two buffers of this many bytes is no kernel: XLA would rather use threads.
-SMALL_BUFFER = 2**18
+# A loop that stores into two buffers of much over this many bytes is no kernel: XLA uses threads.
+SMALL_BUFFER = 80_000
 
 
 def _equations(jaxpr: Any) -> Iterator[JaxprEqn]:
@@ -40,6 +41,8 @@ def _calls_a_library(equation: Any) -> bool:
     if name in ("reduce_sum", "reduce_max", "reduce_min"):
         terms = equation.invars[0].aval
         return terms.size >= LIBRARY_SUM and jnp.issubdtype(terms.dtype, jnp.floating)
+    if name == "kfjax_product":
+        return not fused_depth(*(x.aval.shape for x in equation.invars))
     if name == "dot_general":
         shape, summed = equation.invars[0].aval.shape, equation.params["dimension_numbers"][0][0]
         terms = equation.outvars[0].aval.size * math.prod(shape[i] for i in summed)

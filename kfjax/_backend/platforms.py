@@ -1,6 +1,20 @@
 """All that differs between a CPU and an accelerator. The equations are the same on both."""
 
+import functools
+import math
 from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+# On a CPU, XLA hands a sum of this many terms to a library, and the loop around it is no kernel.
+LIBRARY_SUM = 4096
+
+# Products of matrices up to this size are fused with their neighbours,
+_FUSED = 24
+# and up to this depth they are written out term by term, where that is better still.
+_WRITTEN_OUT = 8
 
 
 class Setting(NamedTuple):
@@ -18,3 +32,42 @@ class Setting(NamedTuple):
     def one_by_one(self) -> bool:
         """Do members that share nothing take turns, so as to stay in the cache, or go abreast?"""
         return self.is_cpu
+
+
+def fused_depth(left: tuple[int, ...], right: tuple[int, ...]) -> int:
+    """How many terms of a CPU's product of these shapes to fuse in one sum. Zero for none."""
+    *batch, i, k = jnp.broadcast_shapes(left, (*right[:-2], 1, 1))
+    depth = (LIBRARY_SUM - 1) // max(math.prod(batch) * i * right[-1], 1)
+    is_small = max(i, k) <= _FUSED and right[-1] <= 32 and math.prod(batch) == 1
+    return depth if k <= depth or is_small else 0
+
+
+def cpu_product(A: Array, B: Array) -> Array:
+    """A library call costs more than a small product, and keeps a loop from being one kernel."""
+    if depth := fused_depth(A.shape, B.shape):
+        parts = (slice(k, k + depth) for k in range(0, max(A.shape[-1], 1), depth))
+        return functools.reduce(lax.add, (_as_sum(A[..., k], B[..., k, :]) for k in parts))
+    if 0 < A.shape[-1] <= _WRITTEN_OUT and A.ndim > 2 and A.shape[-2] * B.shape[-1] <= 32:
+        return lax.optimization_barrier(_written_out(A, B))  # or each reader would repeat it
+    return _by_library(A, B)
+
+
+def accelerator_product(A: Array, B: Array) -> Array:
+    """A small model's time goes on launching kernels, and elementwise work takes fewest."""
+    if max(*A.shape[-2:], B.shape[-1]) > _FUSED:
+        return _by_library(A, B)
+    return _written_out(A, B) if 0 < A.shape[-1] <= _WRITTEN_OUT else _as_sum(A, B)
+
+
+def _as_sum(A: Array, B: Array) -> Array:
+    terms = lax.mul(lax.expand_dims(A, (A.ndim,)), lax.expand_dims(B, (B.ndim - 2,)))
+    return lax.reduce_sum(terms, (A.ndim - 1,))
+
+
+def _written_out(A: Array, B: Array) -> Array:
+    terms = (A[..., k : k + 1] * B[..., k : k + 1, :] for k in range(A.shape[-1]))
+    return functools.reduce(lax.add, terms)
+
+
+def _by_library(A: Array, B: Array) -> Array:
+    return jnp.matmul(A, B, precision=lax.Precision.HIGHEST)

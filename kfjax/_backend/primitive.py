@@ -46,11 +46,12 @@ def _add_batch(_: object, args: Sequence[Array], axes: Sequence[int | None], *, 
     if not any(mapped):
         return bind(args, job), [None] * len(job.outputs)
     args = [x if i is None else jnp.moveaxis(x, i, 0) for x, i in zip(args, axes, strict=True)]
-    with jax.enable_x64(job.x64):
-        outputs = job.for_batch and job.for_batch(mapped, args)
-    if outputs is None:
+    if job.for_batch is None:
         outputs = bind(args, job.batched(len(args[mapped.index(True)]), mapped))
-    return varying_like(args, outputs), [0] * len(job.outputs)
+    else:
+        with jax.enable_x64(job.x64):
+            outputs = job.for_batch(mapped, args)
+    return outputs, [0] * len(job.outputs)
 
 
 @standard_promotion

@@ -18,7 +18,7 @@ Carry = TypeVar("Carry")
 _POLICY = jax.checkpoint_policies.save_only_these_names("kfjax")
 
 # A step so large that fewer than this many fill a small buffer gains nothing from being a kernel.
-_LEAST_WINDOW = 32
+_LEAST_WINDOW = 16
 
 
 def stored(tree: Tree) -> Tree:
@@ -53,10 +53,9 @@ def scan_record(
         tree, stacked = structure.unflatten([next(now) if t else leaf for leaf, t in pairs])
         return step(carry, *tree, *stacked)
 
-    shapes = jax.eval_shape(
-        take, carry, [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in timed]
-    )
-    steps, size = len(timed[0]), _window(len(timed[0]), shapes)
+    entries = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in timed]
+    steps, shapes = len(timed[0]), jax.eval_shape(take, carry, entries)
+    size = _window(steps, (shapes, None if fast else entries))  # a gradient has one for each entry
     bound = steps if length is None and steps % size else length
 
     def turn(carry: Carry, k: Array | None, entries: list[Array]) -> tuple[Carry, PyTree]:

@@ -6,20 +6,24 @@ readings to its results. Only the chunks' ends then need a loop, and the rest is
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from kfjax._backend import compiled, for_records, varying_like
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.updates import Columns
 from kfjax._linalg.scan import in_chunks, scan_steps
+from kfjax._linalg.small import mm
 
 # Of `(x, *tree, *stacked, *data)` at one step. It is linear in x and the data, which are columns.
+# The data may be NaN where it ignores them.
 LinearMap = Callable[..., tuple[Columns, PyTree]]
 
 # The steps in a chunk, in order of preference. Longer ones cost more for each record.
@@ -28,7 +32,9 @@ _CHUNKS = (10, 8, 12, 9, 11, 7, 13, 6, 14, 5)
 # Up to this many states, a chunk's product is quicker than those of its steps.
 _MOST_STATES = 24
 
-_einsum = functools.partial(jnp.einsum, precision="highest")
+
+# Records go in blocks whose means take so many bytes, so that what lies between stays in the cache.
+_BLOCK_BYTES, _LEAST_BLOCK = 2**21, 128
 
 
 class Coefficients(NamedTuple):
@@ -85,56 +91,77 @@ def _side_by_side(run: Callable[..., PyTree], both: tuple, axes: tuple, records:
 def _by_products(
     step: LinearMap, reverse: bool, given: Coefficients, both: tuple, own: list[bool], records: int
 ) -> tuple[Float[Array, "record state 1"], PyTree]:
-    (x, *leaves), structure = jax.tree.leaves(both), jax.tree.structure(both[1])
-    n, steps = x.shape[-2], len(jax.tree.leaves(given.stacked)[0])
+    """`own` says of x, and of each array of the data, whether each record has its own."""
+    (x, *data), n, steps = jax.tree.leaves(both), both[0].shape[-2], _steps(given)
     size = next((size for size in _CHUNKS if steps % size == 0), _CHUNKS[0])
-    count = -(-steps // size)
-
-    def rows_of(leaf: Array) -> Float[Array, "chunk record entry"]:
-        rows = leaf.reshape(records, -1, leaf.shape[-2])
-        rows = jnp.broadcast_to(rows, (records, steps, rows.shape[-1]))
-        rows = jnp.pad(rows, ((0, 0), (0, count * size - steps), (0, 0)))
-        return rows.reshape(records, count, -1).swapaxes(0, 1)
+    mine = [leaf.reshape(records, -1, leaf.shape[-2]) for leaf in itertools.compress(data, own[1:])]
 
     # A chunk's inputs are its start, each record's own data, and a one for the data that all share.
-    inputs = [rows_of(leaf) for leaf, is_own in zip(leaves, own[1:], strict=True) if is_own]
-    inputs += [] if all(own[1:]) else [jnp.ones((count, records, 1), x.dtype)]
-    edges = np.cumsum([n, *(each.shape[-1] for each in inputs)])
-    start, *units = np.split(np.eye(edges[-1], dtype=x.dtype), edges[:-1])
-    each = iter(units)
+    has_one = not all(own[1:])
+    edges = np.cumsum([n, *(size * leaf.shape[-1] for leaf in mine), has_one])
+    start, *units, one = np.split(np.eye(edges[-1], dtype=x.dtype), edges[:-1])
+    each = (np.tile(unit.reshape(size, -1, edges[-1]), (-(-steps // size), 1, 1)) for unit in units)
     data = [
-        np.tile(next(each).reshape(size, -1, edges[-1]), (count, 1, 1))
-        if is_own
-        else leaf * units[-1]
-        for leaf, is_own in zip(leaves, own[1:], strict=True)
+        next(each) if is_own else leaf * one for leaf, is_own in zip(data, own[1:], strict=True)
     ]
-    to_end, to_outputs = _chunk_matrices(
-        step, reverse, given, start, structure.unflatten(data), size
-    )
+    data = jax.tree.unflatten(jax.tree.structure(both[1]), data)
+    matrices = _chunk_matrices(step, reverse, given, start, data, size)
 
-    def hop(x: Array, to_end: Array, push: Array) -> tuple[Array, Array]:
-        return _einsum("bj,ij->bi", x, to_end) + push, x
+    block = functools.partial(_apply_chunks, *matrices, steps, has_one, reverse)
+    x = jnp.broadcast_to(x[..., 0], (records, n))
+    return _in_blocks(block, (x, mine), _BLOCK_BYTES // (steps * n * x.dtype.itemsize))
 
-    inputs = jnp.concatenate(inputs, 2)
-    pushes = _einsum("cbj,cij->cbi", inputs, to_end[..., n:])
-    x = varying_like(pushes, jnp.broadcast_to(x[..., 0], (records, n)))
-    x, starts = scan_steps(hop, x, (), (to_end[..., :n], pushes), reverse=reverse)
-    inputs = jnp.concatenate([starts, inputs], 2)
+
+def _apply_chunks(
+    to_end: Float[Array, "chunk state input"],
+    to_outputs: PyTree,
+    steps: int,
+    has_one: bool,
+    reverse: bool,
+    records: tuple[Float[Array, "record state"], list[Float[Array, "record #time size"]]],
+) -> tuple[Float[Array, "record state 1"], PyTree]:
+    (x, data), (count, n, width) = records, to_end.shape
+    size = jax.tree.leaves(to_outputs)[0].shape[1]
+
+    def by_chunk(rows: Array) -> Float[Array, "chunk record entry"]:
+        rows = jnp.broadcast_to(jnp.where(jnp.isnan(rows), 0, rows), (len(x), steps, rows.shape[2]))
+        rows = jnp.pad(rows, ((0, 0), (0, count * size - steps), (0, 0)))
+        return rows.reshape(len(x), count, -1).swapaxes(0, 1)
+
+    def hop(x: Array, transition: Array, push: Array) -> tuple[Array, Array]:
+        return mm(x, transition.T) + push, x
 
     def output(matrices: Float[Array, "chunk step row input"]) -> Array:
-        rows = _einsum("cbj,cij->cbi", inputs, matrices.reshape(count, -1, edges[-1]))
-        return rows.swapaxes(0, 1).reshape(records, count * size, -1, 1)[:, :steps]
+        rows = mm(inputs, matrices.reshape(count, -1, width).mT).swapaxes(0, 1)
+        return rows.reshape(len(x), count * size, -1, 1)[:, :steps]
 
+    ones = jnp.ones((count, len(x), int(has_one)), x.dtype)
+    inputs = jnp.concatenate([*map(by_chunk, data), ones], 2)
+    hops = to_end[..., :n], mm(inputs, to_end[..., n:].mT)
+    x, starts = scan_steps(hop, varying_like(hops, x), (), hops, reverse=reverse)
+    inputs = jnp.concatenate([starts, inputs], 2)
     return x[..., None], jax.tree.map(output, to_outputs)
+
+
+def _in_blocks(function: Callable[[PyTree], PyTree], records: PyTree, most: int) -> PyTree:
+    """`function` of about `most` records at a time. A gradient takes each block again."""
+    total, most = len(jax.tree.leaves(records)[0]), max(most, _LEAST_BLOCK)
+    if total <= 2 * most:
+        return function(records)
+    size = next((size for size in range(most, most // 4, -1) if total % size == 0), most)
+    blocks = lax.map(jax.checkpoint(function, prevent_cse=False), in_chunks(records, size))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], blocks)
+
+
+def _steps(given: Coefficients) -> int:
+    return len(jax.tree.leaves(given.stacked)[0])
 
 
 def _chunk_matrices(
     step: LinearMap, reverse: bool, given: Coefficients, start: np.ndarray, data: tuple, size: int
 ) -> tuple[Float[Array, "chunk state input"], PyTree]:
     """Step all chunks at once, with unit columns for their inputs."""
-    tree, stacked, length = given
-    steps = len(jax.tree.leaves(stacked)[0])
-    is_real = None
+    (tree, stacked, length), steps, is_real = given, _steps(given), None
     if length is not None or steps % size:
         is_real = jnp.arange(steps + -steps % size) < (steps if length is None else length)
 

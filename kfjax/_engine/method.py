@@ -54,7 +54,7 @@ class Method:
             results = lax.cond(is_final, lambda: results, lambda: run(sturdier, False)[0])
         return results, is_final
 
-    def compiled(self, run: Attempt[Tree], *args: PyTree, shares: int = 0) -> Tree:
+    def compiled(self, run: Attempt[Tree], *args: PyTree) -> Tree:
         """`run(step, fast, *args)` as one job, with the derivatives of the step that was used."""
 
         def with_step(step: Step, fast: bool, *args: PyTree) -> tuple[Tree, Bool[Array, ""]]:
@@ -72,8 +72,7 @@ class Method:
                 return first(method)
             return lax.cond(for_all(is_final), first, lambda m: first(m.sturdier()), method)
 
-        how = {"twin": twin, "widens": self.widens, "shares": shares and 1 + shares}
-        return compiled(values, self, *args, **how)  # type: ignore[arg-type]
+        return compiled(values, self, *args, twin=twin, widens=self.widens)
 
 
 def prepared(step: Step, system: System) -> System:

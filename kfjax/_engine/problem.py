@@ -16,10 +16,11 @@ Observed = Bool[Array, "time output 1"]  # True where observed
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Precision:
-    """A dtype, as part of a pytree's structure."""
+class Usage:
+    """What a pass knows of its call besides numbers. It is part of a pytree's structure."""
 
-    dtype: np.dtype
+    dtype: np.dtype | None = None  # the caller's, which stays if a pass computes in float64
+    is_repeated: bool = False  # for each of a batch of models
 
 
 class System(NamedTuple):
@@ -37,12 +38,12 @@ class System(NamedTuple):
     prepared: PyTree = None  # what a step works out before the loop, such as factors of W and R
     start_factor: Float[Array, "state state"] | None = None  # of P0 if one was kept, or else zero
     length: Int[Array, ""] | None = None  # of a record that has been padded
-    given_as: Precision | None = None  # the caller's, which stays if a pass computes in float64
+    usage: Usage = Usage()
 
     @property
     def result_dtype(self) -> np.dtype:
         """The dtype that results must fit, however they are computed."""
-        return self.P0.dtype if self.given_as is None else self.given_as.dtype
+        return self.P0.dtype if self.usage.dtype is None else self.usage.dtype
 
     @property
     def is_float32(self) -> bool:

@@ -1,12 +1,11 @@
 """The steady exit: a step whose gain has stopped moving is not worked out again."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from kfjax._engine.problem import Problem, System
 from kfjax._engine.step import LinearStep, Step, Wrapper
@@ -14,12 +13,11 @@ from kfjax._engine.updates import Gain, ObservedNow
 from kfjax._linalg.scan import varies
 from kfjax._linalg.small import epsilon
 
-# A filter has settled once it has stayed within so many roundings for as many steps.
+# A filter has settled once it moves by less than so many roundings in as many steps.
 _WINDOW = 32
 
-# On a record no longer than this, the exit costs more to compile than it saves.
-_SHORT = 4 * _WINDOW
-_SHORT_PADDED = 1024  # the same for an eager call, which pads short records to this length
+# The exit repays its compilation on more steps than this, and more work: steps times states cubed.
+_SHORT, _LITTLE_WORK = 4 * _WINDOW, 2**17
 
 
 class _Memo(NamedTuple):
@@ -29,8 +27,8 @@ class _Memo(NamedTuple):
     gain: Gain
     link: PyTree
     observed: ObservedNow
-    anchor: PyTree  # what was watched when the filter last moved
-    calm: Int[Array, ""]  # steps since then
+    age: Int[Array, ""]  # how many steps in a row have had these gaps, or -1 once it has settled
+    anchor: tuple  # the `cov_state`, K and the pivots, when they were last looked at
 
 
 class _Settling(Wrapper, LinearStep):
@@ -40,9 +38,9 @@ class _Settling(Wrapper, LinearStep):
 
     def start(self, system: System) -> _Memo:
         cov_state, none = self.inner.start(system), jnp.zeros((len(system.R), 1), bool)
-        shapes = jax.eval_shape(_whole_step, self.inner, system, cov_state, none)[1:]
-        gain, link, watched, _ = jax.tree.map(jnp.zeros_like, shapes)
-        return _Memo(cov_state, gain, link, none, watched, jnp.int32(0))
+        shapes = jax.eval_shape(_whole_step, self.inner, system, cov_state, none)
+        _, gain, link = blank = jax.tree.map(jnp.zeros_like, shapes)
+        return _Memo(cov_state, gain, link, none, jnp.int32(0), _watched(*blank))
 
     def inner_state(self, cov_state: _Memo) -> PyTree:
         return cov_state.cov_state
@@ -53,43 +51,50 @@ class _Settling(Wrapper, LinearStep):
         memo, is_same = cov_state, jnp.all(observed == cov_state.observed)
 
         def work_out() -> _Memo:
-            ahead, gain, link, watched, scale = _whole_step(
-                self.inner, system, memo.cov_state, observed
-            )
-            is_calm = is_same & jnp.all(
-                abs(watched - memo.anchor) <= _WINDOW * epsilon(scale) * scale
-            )
-            anchor = jnp.where(is_calm, memo.anchor, watched)
-            return _Memo(ahead, gain, link, observed, anchor, jnp.where(is_calm, memo.calm + 1, 0))
+            new = _whole_step(self.inner, system, memo.cov_state, observed)
+            age = jnp.where(is_same, memo.age + 1, 0)
 
-        new = lax.cond(is_same & (memo.calm >= _WINDOW), lambda: memo, work_out)
+            def look() -> tuple:  # at the last step too, or P might be oscillating
+                is_calm = self._is_near(_watched(*new), memo.anchor, _watched(*memo[:3]))
+                return jnp.where(is_calm & (age > _WINDOW), -1, age), _watched(*new)
+
+            is_due = age % _WINDOW == _WINDOW - 1
+            return _Memo(*new, observed, *lax.cond(is_due, look, lambda: (age, memo.anchor)))
+
+        new = lax.cond(is_same & (memo.age < 0), lambda: memo, work_out)
         return new.gain, new
 
     def predict_cov(self, system: System, gain: Gain, cov_state: _Memo) -> tuple[_Memo, PyTree]:
         return cov_state, cov_state.link
 
+    def _is_near(self, now: tuple, *earlier: tuple) -> Bool[Array, ""]:
+        cov_state, K, pivots = now
+        reach = jnp.where(pivots > 0, abs(K) / pivots, 0).sum(1, keepdims=True)
+        scales = jax.tree.leaves((self.inner.scale(cov_state), reach * pivots, pivots))
+        parts = zip(scales, *map(jax.tree.leaves, (now, *earlier)), strict=True)
+        are_near = [
+            jnp.maximum(abs(x - a), abs(x - b)) <= _WINDOW * epsilon(x) * s for s, x, a, b in parts
+        ]
+        return jnp.concatenate(are_near, axis=None).all()
 
-@jax.jit
+
+def _watched(cov_state: PyTree, gain: Gain, _: PyTree) -> tuple:
+    """P alone would not do: it may be vague in one direction, while K still moves in another."""
+    return cov_state, gain.K, gain.whitener.pivots()
+
+
+@jax.jit  # so that it is traced once, for its shapes and for the loop
 def _whole_step(step: LinearStep, system: System, cov_state: PyTree, observed: Array) -> tuple:
-    """Both updates, and the numbers to watch with the scale of each.
-
-    P alone would not do: it may be vague in one direction while the gain still moves in another.
-    """
     gain, posterior = step.update_cov(system, cov_state, observed, True)
     ahead, link = step.predict_cov(system, gain, posterior)
-    pivots = gain.whitener.pivots()
-    reach = jnp.where(pivots > 0, abs(gain.K) / pivots, 0).sum(1, keepdims=True)
-    watched = jax.tree.leaves((ahead, gain.K, pivots))
-    scales = jax.tree.leaves((step.scale(ahead), reach * pivots, pivots))
-    scales = [jnp.broadcast_to(s, x.shape) for s, x in zip(scales, watched, strict=True)]
-    flat = functools.partial(jnp.concatenate, axis=None)
-    return ahead, gain, link, flat(watched), flat(scales)
+    return ahead, gain, link
 
 
 def with_steady_exit(step: Step, problem: Problem) -> Step:
     """The step with the exit, if that can pay on this problem."""
-    system = problem.system
-    is_long = len(problem.observed) > (_SHORT if system.length is None else _SHORT_PADDED)
+    system, steps = problem.system, len(problem.observed)
+    work = steps * max(len(system.P0), 4) ** 3
+    is_long = steps > _SHORT and (work > _LITTLE_WORK or system.usage.is_repeated)
     if not (is_long and step.ignores_data and isinstance(step, LinearStep)) or varies(system):
         return step
     return step if step.scale(step.start(system)) is None else _Settling(step)

@@ -32,7 +32,7 @@ def with_gains(found: Gains, problem: Problem, output: Output) -> ForwardResult:
     (system, observed, record), x = problem, first_columns(problem.system, problem.record)
     gain = found.gain._replace(cov=None, log_det=None, link=None)  # type: ignore[arg-type]
     given = Coefficients((system.A, system.C, observed), (gain,), system.length)
-    data = padded_like(jnp.where(observed, record.y, 0), x), padded_like(record.drive, x)
+    data = padded_like(record.y, x), padded_like(record.drive, x)
     x, (pred_mean, estimate) = recursion(step_mean, given, x, data)
 
     steps = StepResult(pred_mean, found.pred_cov, found.innovation_cov, found.gain, estimate)

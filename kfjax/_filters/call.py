@@ -23,7 +23,7 @@ from kfjax._engine import rounding
 from kfjax._engine.diffuse.initial import diffuse_start
 from kfjax._engine.forms.gate import COUNTERS, Gated
 from kfjax._engine.forms.linearized import Linearized
-from kfjax._engine.problem import Precision, Problem, Record, System, noise_scale_of
+from kfjax._engine.problem import Problem, Record, System, Usage, noise_scale_of
 from kfjax._engine.rounding import Rounding
 from kfjax._engine.step import LinearStep, Step
 from kfjax._filters.gate import Gate, checked_gate
@@ -102,7 +102,7 @@ class Call(NamedTuple):
             valid &= (self.gate.false_alarm > 0) & (self.gate.false_alarm < 1)
         system = System(A, C, W, symmetric(model.R), N, nan_unless(valid, P0), noise_scale, unknown)  # type: ignore[arg-type]
         system = system._replace(fading=self.fading, start_factor=factor, length=self.length)
-        system = system._replace(given_as=Precision(y.dtype))
+        system = system._replace(usage=Usage(y.dtype))
         net = y[..., None] if C is None else net_measurements(model, y, u)
         record = Record(nan_unless(all_finite(means, u), x0[:, None]), net, model._drive(u))
         observed = ~jnp.isnan(y) if self.observed is None else self.observed

@@ -14,13 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend import LIBRARY_SUM, kernel
-
-# Products of matrices up to this size are fused, as several sums if one would be too long.
-_FUSED = 24
-
-# The same for the columns on the right, which may be a block of records.
-_COLUMNS = 32
+from kfjax._backend import kernel, product
 
 # Powers of eps, for limits at which half of the digits, or a quarter of them, are left.
 HALF_DIGITS, QUARTER_DIGITS = 0.5, 0.25
@@ -36,17 +30,7 @@ _HALVED = 128
 
 def mm(A: Float[Array, "i k"], B: Float[Array, "k j"], *rest: Array) -> Float[Array, "i j"]:
     """The matrix product `A @ B @ ...`, in full precision on every platform."""
-    (i, k), j = A.shape, B.shape[1]
-    depth = (LIBRARY_SUM - 1) // max(i * j, 1)
-    if k <= depth:
-        # The product itself broadcasts. A gradient would store a broadcast that stood apart.
-        left, right = lax.expand_dims(A, (2,)), lax.expand_dims(B, (0,))
-        product = lax.reduce_sum(left * right, (1,))
-    elif max(i, k) <= _FUSED and j <= _COLUMNS:
-        product = mm(A[:, :depth], B[:depth]) + mm(A[:, depth:], B[depth:])
-    else:
-        product = jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
-    return mm(product, *rest) if rest else product
+    return functools.reduce(product, (A, B, *rest))
 
 
 def mv(A: Float[Array, "i k"], x: Float[Array, " k"]) -> Float[Array, " i"]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import fast_path, jit
 from kfjax._core.arrays import Numbers, all_finite, is_concrete, nan_unless
-from kfjax._engine.updates import predict_cov, padded_like
+from kfjax._engine.updates import padded_like, predict_cov
 from kfjax._filters import kalman
 from kfjax._linalg.blocks import joint
 from kfjax._linalg.factor import over_time, semidefinite_whitener

@@ -109,6 +109,8 @@ class Anchored(LinearStep):
         still, inner = self._still.update_cov(
             lax.stop_gradient(system), cov_state.inner, observed, fast
         )
+        K, cov, whitener = stored((still.K, still.cov, still.whitener))
+        still = still._replace(K=K, cov=cov, whitener=whitener)
         return _update(system, still, self.covariance(cov_state), cov_state._replace(inner=inner))
 
     def predict_cov(self, system: System, gain: Gain, cov_state: Tracked) -> tuple[Tracked, None]:
@@ -151,8 +153,8 @@ def _covariance(P: Covariance, state: Tracked) -> Covariance:
 def _update(system: System, still: Gain, P: Covariance, state: Tracked) -> tuple[Gain, Tracked]:
     """A gain that was found for the prediction P, with its tangents."""
     (inner, later, start, Phi, _), C, R = state, system.C, system.R
-    is_accurate = stored(_keeps_digits(system, P, still))
-    K, cov, Z = stored((still.K, still.cov, still.whitener.times(eye(len(R), R))))
+    is_accurate = _keeps_digits(system, P, still)
+    K, cov, Z = still.K, still.cov, still.whitener.times(eye(len(R), R))
     values, known = (K, cov, Z, still.log_det, cov), (C, P, Phi, is_accurate)
     K, cov, Z, log_det, after = _updated(values, known, (C, R, later, start))
     gain = Gain(K, cov, still.whitener.of_matrix(Z, C, P), log_det, link=still.link)

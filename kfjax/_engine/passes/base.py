@@ -16,7 +16,7 @@ from kfjax._engine.diffuse.posterior import Start
 from kfjax._engine.forms.channels import ChannelForm
 from kfjax._engine.loop import ForwardResult, Output, run_forward
 from kfjax._engine.method import Method, prepared
-from kfjax._engine.problem import Observed, Problem, Record, System
+from kfjax._engine.problem import Observed, Problem, Record, System, Usage
 from kfjax._engine.step import Step
 from kfjax._engine.two_passes import forward_in_two
 from kfjax._engine.updates import Columns, Covariance
@@ -49,6 +49,7 @@ class Pass(Generic[Outputs]):
     """
 
     looks_back: ClassVar[bool] = False  # does it need a linear problem, for a backward pass?
+    stores_little: ClassVar[bool] = False  # for its gradient
 
     def body(self, run: Run, step: Step, problem: Problem) -> tuple[Outputs, Ending]:
         """The results for one record, from a forward pass."""
@@ -74,23 +75,33 @@ class Pass(Generic[Outputs]):
             observed: Observed = shared if own is None else own
             return function(*axes, method, Problem(system, observed, record))
 
-        ways = self.alone, self.together, self.for_derivatives
-        alone, together, for_derivatives = (functools.partial(regrouped, way) for way in ways)
+        ways = self.alone, self.together, self.for_models, self.for_derivatives
+        alone, *others = (functools.partial(regrouped, way) for way in ways)
         own, shared = (None, observed) if method.may_share else (observed, None)
-        how = {"shared": together, "for_derivatives": for_derivatives}
-        return for_records(alone, (method, system, own), shared, record, **how)
+        how = dict(zip(("shared", "for_models", "for_derivatives"), others, strict=True))
+        model = method, system, own
+        return for_records(alone, model, shared, record, stores_little=self.stores_little, **how)
 
     def alone(self, method: Method, problem: Problem) -> tuple[Outputs, Ending]:
         """For one record, and a step that ignores the data."""
         return self.in_one_loop(method, problem)
 
+    def for_models(self, method: Method, problem: Problem) -> tuple[Outputs, Ending]:
+        """The same for one of a batch of models, over which even a small saving adds up."""
+        system = problem.system._replace(usage=Usage(problem.system.usage.dtype, is_repeated=True))
+        return self.alone(method, problem._replace(system=system))
+
     def for_derivatives(self, method: Method, problem: Problem) -> tuple[Outputs, Ending]:
         """The same, to be differentiated."""
-        return self.body(functools.partial(forward_in_two, method, problem), method.step, problem)
+        return self.in_two_passes(method, problem)
 
     def together(self, axes: Record, method: Method, problem: Problem) -> tuple[Outputs, Ending]:
         """The same for records that share their gains. `axes` are theirs, as for `vmap`."""
-        return over_records(self.for_derivatives, axes)(method, problem)
+        return over_records(self.in_two_passes, axes)(method, problem)
+
+    def in_two_passes(self, method: Method, problem: Problem) -> tuple[Outputs, Ending]:
+        """For a step that ignores the data."""
+        return self.body(functools.partial(forward_in_two, method, problem), method.step, problem)
 
     def in_one_loop(self, method: Method, problem: Problem) -> tuple[Outputs, Ending]:
         """For any step."""
@@ -99,7 +110,7 @@ class Pass(Generic[Outputs]):
             results = self.solve(step, Problem(prepared(step, system), *rest), fast)
             return results, results[1].is_final
 
-        return method.compiled(attempt, *problem, shares=2 * method.step.ignores_data)
+        return method.compiled(attempt, *problem)
 
     def solve(self, step: Step, problem: Problem, fast: bool) -> tuple[Outputs, Ending]:
         """With one step, which has prepared the system."""

@@ -1,6 +1,6 @@
 """The likelihood's pass, and that of its gradient. Both store less than a filter's."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,6 +25,8 @@ from kfjax._engine.step import Step
 class Likelihood(Pass[None]):
     """The `Ending` alone. Only its log-likelihood has a derivative, which `Score` gives."""
 
+    stores_little: ClassVar[bool] = True
+
     def body(self, run: Run, step: Step, problem: Problem) -> tuple[None, Ending]:
         if problem.system.unknown is None:
             return None, ending_of(step, problem, run(lambda *_: None))
@@ -33,11 +35,12 @@ class Likelihood(Pass[None]):
         forward = run(for_backward)
         return None, ending_of(step, problem, forward, _start(problem.system, forward))
 
-    def run(self, method: Method, problem: Problem) -> tuple[None, Ending]:
-        if method.step.own_loop() is not None:
-            return super().run(method, problem)
+    def for_derivatives(self, method: Method, problem: Problem) -> tuple[None, Ending]:
+        return self.in_one_loop(method, problem)
+
+    def in_one_loop(self, method: Method, problem: Problem) -> tuple[None, Ending]:
         # A custom_jvp, unlike a custom_vjp, keeps forward mode and Hessians.
-        likelihood = jax.custom_jvp(lambda *arguments: Pass.run(self, *arguments))
+        likelihood = jax.custom_jvp(lambda *arguments: Pass.in_one_loop(self, *arguments))
         likelihood.defjvp(_along_score, symbolic_zeros=True)
         return likelihood(method, problem)
 
@@ -57,7 +60,8 @@ class Gradient(NamedTuple):
 class Score(Pass[Gradient]):
     """The gradient of the log-likelihood: in closed form, or else by reverse mode."""
 
-    def for_derivatives(self, method: Method, problem: Problem) -> tuple[Gradient, Ending]:
+    def run(self, method: Method, problem: Problem) -> tuple[Gradient, Ending]:
+        """Each record has its own gradient, so a batch has little to share."""
         return self.in_one_loop(method, problem)
 
     def solve(self, step: Step, problem: Problem, fast: bool) -> tuple[Gradient, Ending]:

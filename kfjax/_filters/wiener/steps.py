@@ -95,7 +95,7 @@ class Block(OptimalStep):
         identity, zero = eye(len(system.A), system.A), jnp.zeros_like(system.A)
         unit = eye(len(system.R), system.R)
         of_error = System(identity, system.C, zero, unit, None, self.mismatch, zero[0])
-        of_error = of_error._replace(given_as=system.given_as)
+        of_error = of_error._replace(usage=system.usage)
         return system._replace(prepared=self.inner.prepare(of_error))
 
     def start(self, system: System) -> _State:

@@ -1,0 +1,62 @@
+"""The matrix product as a primitive, so that its form can suit the batch and the platform.
+
+`vmap` and `grad` make further products of it. Only when the program is compiled are the sizes and
+the platform known that decide between a sum that XLA can fuse and a call to the library.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float
+
+from kfjax._backend import platforms
+from kfjax._backend.transforms import varying_like
+
+Left, Right = Float[Array, "*#batch i k"], Float[Array, "*#batch k j"]
+
+
+def product(A: Left, B: Right) -> Float[Array, "*batch i j"]:
+    """`A @ B` in full precision, for arrays of one rank."""
+    if A.shape[-1] != B.shape[-2] or A.ndim != B.ndim:
+        raise ValueError(f"Matrices of shapes {A.shape} and {B.shape} have no product.")
+    if A.dtype != B.dtype:
+        A, B = (x.astype(jnp.promote_types(A.dtype, B.dtype)) for x in (A, B))
+    return _product_p.bind(*varying_like((A, B), (A, B)))
+
+
+def _shape(A: Any, B: Any) -> Any:
+    shape = (*jnp.broadcast_shapes(A.shape[:-2], B.shape[:-2]), A.shape[-2], B.shape[-1])
+    return A.update(shape=shape, weak_type=False, sharding=A.sharding.update(spec=jax.P()))
+
+
+def _add_batch(args: tuple[Left, Right], axes: tuple[int | None, ...]) -> tuple[Array, int]:
+    pairs = zip(args, axes, strict=True)
+    return product(*(x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in pairs)), 0
+
+
+def _summed_to(like: Any, X: Array) -> Array:
+    axes = tuple(i for i, size in enumerate(like.aval.shape) if size != X.shape[i])
+    return X.sum(axes, keepdims=True) if axes else X
+
+
+def _lower(ctx: Any, *args: Any, form: Any) -> Any:
+    bare = [jax.core.ShapedArray(x.shape, x.dtype) for x in ctx.avals_in]
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        return mlir.lower_fun(form, multiple_results=False)(ctx.replace(avals_in=bare), *args)
+
+
+_product_p = Primitive("kfjax_product")
+_product_p.def_impl(jax.jit(_product_p.bind))
+_product_p.def_abstract_eval(_shape)
+batching.primitive_batchers[_product_p] = _add_batch
+ad.defbilinear(
+    _product_p,
+    lambda X, A, B: _summed_to(A, product(X, B.mT)),
+    lambda X, A, B: _summed_to(B, product(A.mT, X)),
+)
+mlir.register_lowering(_product_p, functools.partial(_lower, form=platforms.accelerator_product))
+mlir.register_lowering(_product_p, functools.partial(_lower, form=platforms.cpu_product), "cpu")
