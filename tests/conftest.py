@@ -2,13 +2,24 @@ import contextlib
 
 import jax
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from kfjax._backend import primitive
+from kfjax._backend import primitive, products
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
+
+
+def _assert_allclose(actual, desired, *args, equal_nan=False, **keywords):
+    """NumPy's takes NaN for equal to NaN, and so passes on results that hold nothing else."""
+    __tracebackhide__ = True
+    assert not (equal_nan and np.size(desired) > 1 and np.isnan(desired).all()), "all are NaN"
+    _numpys(actual, desired, *args, equal_nan=equal_nan, **keywords)
+
+
+_numpys, np.testing.assert_allclose = np.testing.assert_allclose, _assert_allclose
 
 settings.register_profile(
     "seeded",
@@ -59,13 +70,16 @@ def compilations():
 
 @pytest.fixture
 def as_accelerator(monkeypatch):
-    """`with as_accelerator()` runs the bodies and the precision that an accelerator would."""
-    real = primitive._lower
+    """`with as_accelerator()` makes each of an accelerator's choices, on the CPU."""
+
+    def lowering(real):
+        return lambda *args, is_cpu, **params: real(*args, is_cpu=False, **params)
 
     @contextlib.contextmanager
     def pretend():
         with monkeypatch.context() as patch:
-            patch.setattr(primitive, "_lower", lambda *a, job, **_: real(*a, job=job, is_cpu=False))
+            for module in (primitive, products):
+                patch.setattr(module, "_lower", lowering(module._lower))
             jax.clear_caches()
             yield
         jax.clear_caches()

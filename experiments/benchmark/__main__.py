@@ -8,7 +8,7 @@ import jax
 
 from experiments import two_stage_speed
 from experiments.benchmark import (
-    compiling,
+    answers,
     cores,
     entrants,
     fits,
@@ -25,6 +25,7 @@ from kfjax._core.display import table
 _HEADER = ["work", "library", "ns a step", "kfjax's lead", "target", "first call, s", ""]
 
 _STUDIES = {
+    "answers": answers.report,
     "grid": lambda rounds: grid.report(grid.GRID, rounds, Path("figures/benchmark.png")),
     "tuning": lambda rounds: grid.report(grid.TUNING, rounds),
     "cores": lambda rounds: cores.by_cores(rounds=rounds),
@@ -51,7 +52,7 @@ def rows_of(case: Case, timings: list[Timing]) -> list[list]:
 
 
 def main() -> None:
-    names = [case.name for case in CASES] + ["first-calls", "compiling", *_STUDIES]
+    names = [case.name for case in CASES] + ["first-calls", *_STUDIES]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(names)}; by default all")
     parser.add_argument("--rounds", type=int, default=3, help="turns that each library takes")
@@ -70,8 +71,6 @@ def main() -> None:
     if "first-calls" in chosen:
         checkouts = {"kfjax": Path(__file__).parents[2], "other kfjax": options.against}
         print(f"\n{waiting.first_calls({k: v for k, v in checkouts.items() if v})}", flush=True)
-    if "compiling" in chosen:
-        print(f"\n{compiling.report(other, options.rounds)}", flush=True)
     for name, study in _STUDIES.items():
         if name in chosen:
             print(f"\n{study(options.rounds)}", flush=True)

@@ -1,5 +1,6 @@
 """kfjax beside dynamax where users are: by the work, the batch, the size and the precision."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
+from scipy.linalg import solve_discrete_are
 
 import kfjax as kf
 from experiments.benchmark import problems
@@ -91,43 +93,63 @@ GRID = [
 ]
 TUNING = [
     Cell("a loss's gradient", "one record", 4, 2, 1, 10_000, 30),
-    Cell("a loss's gradient", "one model", 4, 2, 256, 500, 2),
-    Cell("the same, smoothed", "one model", 4, 2, 256, 500, 1.5),
-    Cell("filter", "own Q", 12, 4, 256, 200, 3),
-    Cell("a loss's gradient", "own Q", 12, 4, 128, 200, 1.5),
+    Cell("likelihood's gradient", "one record", 4, 2, 1, 10_000, 50),
+    Cell("smoother", "one record", 4, 2, 1, 10_000, 20),
+    Cell("a loss's gradient", "one model", 4, 2, 256, 500, 2.5),
+    Cell("a loss's gradient", "one model", 4, 2, 4096, 500, 2),
+    Cell("a loss's gradient", "one model", 12, 4, 256, 200, 1.5),
+    Cell("a loss's gradient", "one model", 32, 8, 256, 200, 1),
+    Cell("the same, smoothed", "one model", 4, 2, 256, 500, 2),
+    Cell("two stages' gradient", "one model", 4, 2, 256, 500, 2.5),
+    Cell("Wiener's gradient", "one model", 4, 2, 256, 500, 2.5),
+    Cell("filter", "own Q", 12, 4, 256, 200, 4),
+    Cell("a loss's gradient", "own Q", 12, 4, 128, 200, 2),
     Cell("likelihood's gradient", "own Q", 32, 8, 16, 200, 2),
-    Cell("two stages' gradient", "one model", 4, 2, 256, 500, 1.5),
-    Cell("Wiener's gradient", "one model", 4, 2, 256, 500, 1.5),
 ]
 
 
-def _arguments(cell: Cell, precision: str) -> tuple[Fields, Array]:
+def arguments(cell: Cell, precision: str) -> tuple[Fields, Array]:
     records = None if cell.batch == "one record" else cell.records
     problem = problems.make(cell.states, cell.outputs, cell.steps, records, cell.batch == "own Q")
     fields = problem.fields() | {"Qf": 0.01 * np.eye(cell.outputs)}
     if cell.work == "Wiener's gradient":
-        fields["steady"] = np.asarray(kf.steady_state(_model(fields)).pred_cov)
+        fields["steady"] = solve_discrete_are(problem.A.T, problem.C.T, problem.Q, problem.R)
     return jax.device_put(jax.tree.map(lambda x: x.astype(precision), (fields, problem.y)))
+
+
+def function(cell: Cell, library: str) -> Callable[[Fields, Array], Array]:
+    """A cell's work in one library, as a function of the model's fields and the data."""
+    work = WORK[cell.work]
+
+    def run(fields: Fields, y: Array) -> Array:
+        one, axes = (
+            getattr(work, library),
+            {k: 0 if x.ndim == 3 else None for k, x in fields.items()},
+        )
+        return (jax.vmap(one, (axes, 0)) if y.ndim == 3 else one)(fields, y)
+
+    def gradient(fields: Fields, y: Array) -> Array:
+        name = work.gradient
+        return jax.grad(lambda x: jnp.mean(run(fields | {name: x}, y) ** 2))(fields[name])
+
+    return gradient if work.gradient else run
+
+
+def program(
+    cell: Cell, library: str, precision: str, closed_over: bool = False
+) -> Callable[[], Array]:
+    """The same under `jit`, with its arguments. It compiles at its first call."""
+    (fields, y), run = arguments(cell, precision), function(cell, library)
+    if closed_over:
+        return functools.partial(jax.jit(lambda fields: run(fields, y)), fields)
+    return functools.partial(jax.jit(run), fields, y)
 
 
 def measure(cell: Cell, precision: str, rounds: int) -> tuple[float, float, float, float]:
     """kfjax's time, its lead, and the two first calls, in seconds. The answers must agree."""
     work = WORK[cell.work]
-
-    def program(one: Callable[[Fields, Array], Array]) -> Callable[[], Array]:
-        axes = {name: 0 if value.ndim == 3 else None for name, value in fields.items()}
-        run = jax.vmap(one, (axes, 0)) if y.ndim == 3 else one
-
-        def gradient(fields: Fields, y: Array) -> Array:
-            name = work.gradient
-            return jax.grad(lambda x: jnp.mean(run(fields | {name: x}, y) ** 2))(fields[name])
-
-        compiled = jax.jit(gradient if work.gradient else run)
-        return lambda: compiled(fields, y)
-
     with jax.enable_x64(precision == "float64"):
-        fields, y = _arguments(cell, precision)
-        runs = [program(work.kfjax), program(work.dynamax)]
+        runs = [program(cell, library, precision) for library in ("kfjax", "dynamax")]
         first_calls = [seconds(run) for run in runs]
         ours, theirs = (np.asarray(run()) for run in runs)
         if work.gradient in ("Qf", "P0"):  # which counts only in its symmetric part

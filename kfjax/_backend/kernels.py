@@ -28,12 +28,13 @@ _LIBRARY_PRODUCT = 256  # and it may so lower a matrix product of this many term
 SMALL_BUFFER = 80_000
 
 
-def _equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """All equations of a traced function, with those inside others."""
     for equation in jaxpr.eqns:
         yield equation
         job = equation.params.get("job")
         for body in jaxprs_in_params(equation.params) if job is None else [job.jaxpr]:
-            yield from _equations(body)
+            yield from equations(body)
 
 
 def _calls_a_library(equation: Any) -> bool:
@@ -54,9 +55,9 @@ def should_be_a_kernel(jaxpr: Any) -> bool:
     """Has a traced function a loop, and no library call, on a JAX that has to be asked?"""
     if jax.__version_info__ >= (0, 12):
         return False
-    equations = list(_equations(jaxpr))
-    has_loop = any(equation.primitive.name in ("scan", "while") for equation in equations)
-    return has_loop and not any(map(_calls_a_library, equations))
+    found = list(equations(jaxpr))
+    has_loop = any(equation.primitive.name in ("scan", "while") for equation in found)
+    return has_loop and not any(map(_calls_a_library, found))
 
 
 def as_one_kernel(function: Callable[..., Sequence[Array]], *args: Array) -> Sequence[Array]:

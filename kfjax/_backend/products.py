@@ -4,7 +4,6 @@
 the platform known that decide between a sum that XLA can fuse and a call to the library.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -43,7 +42,8 @@ def _summed_to(like: Any, X: Array) -> Array:
     return X.sum(axes, keepdims=True) if axes else X
 
 
-def _lower(ctx: Any, *args: Any, form: Any) -> Any:
+def _lower(ctx: Any, *args: Any, is_cpu: bool) -> Any:
+    form = platforms.cpu_product if is_cpu else platforms.accelerator_product
     bare = [jax.core.ShapedArray(x.shape, x.dtype) for x in ctx.avals_in]
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
         return mlir.lower_fun(form, multiple_results=False)(ctx.replace(avals_in=bare), *args)
@@ -58,5 +58,5 @@ ad.defbilinear(
     lambda X, A, B: _summed_to(A, product(X, B.mT)),
     lambda X, A, B: _summed_to(B, product(A.mT, X)),
 )
-mlir.register_lowering(_product_p, functools.partial(_lower, form=platforms.accelerator_product))
-mlir.register_lowering(_product_p, functools.partial(_lower, form=platforms.cpu_product), "cpu")
+mlir.register_lowering(_product_p, lambda *args: _lower(*args, is_cpu=False))
+mlir.register_lowering(_product_p, lambda *args: _lower(*args, is_cpu=True), "cpu")

@@ -70,6 +70,12 @@ class Closure(eqx.Module):
         return hashlib.sha256(self.program.digest + b"".join(map(_bytes, self.constants))).digest()
 
 
+def has_effects(tree: PyTree) -> bool:
+    """Does a `Closure` in this pytree print, check or call back?"""
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Closure))
+    return any(isinstance(node, Closure) and node.program.jaxpr.effects for node in nodes)
+
+
 def _as_leaf(constant: ArrayLike) -> Array:
     """A constant as real numbers, which no one else can write to."""
     with jax.ensure_compile_time_eval():

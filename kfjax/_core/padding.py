@@ -9,11 +9,9 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -53,14 +51,10 @@ class Padding(NamedTuple):
         """An array with rows of `fill` added, or else with its last row repeated."""
         if array is None or self.size in (None, self.steps):
             return array
-        if not _is_on_host(array):
-            widths = [(0, self.size - self.steps)] + [(0, 0)] * (array.ndim - 1)
-            how: Any = {"mode": "edge"} if fill is None else {"constant_values": fill}
-            return jnp.pad(array, widths, **how)
-        array = np.asarray(array)
-        padded = np.empty((self.size, *array.shape[1:]), array.dtype)
-        padded[: self.steps], padded[self.steps :] = array, array[-1] if fill is None else fill
-        return padded
+        rows = np.asarray(array)  # on the host, as a device would compile for each length
+        padded = np.empty((self.size, *rows.shape[1:]), rows.dtype)
+        padded[: self.steps], padded[self.steps :] = rows, rows[-1] if fill is None else fill
+        return jax.device_put(padded, array.device) if getattr(array, "committed", 0) else padded
 
     def model(self, model: Any) -> Any:
         """A model with the last entry of each time-varying field repeated."""
@@ -68,12 +62,10 @@ class Padding(NamedTuple):
         return model._with(**{k: self.rows(v) for k, v in varying.items()}) if varying else model
 
     def trim(self, arrays: list[Array], axis: int = 0) -> list[Array]:
-        """These arrays without the added rows. On a CPU that neither copies nor compiles."""
+        """These arrays without the added rows. That compiles nothing, and a CPU copies nothing."""
         if self.size is None or self.size == self.steps or not arrays:
             return arrays
         kept = (slice(None),) * axis + (slice(self.steps - self.size),)
-        if not _is_on_host(arrays[0]):
-            return [array[kept] for array in arrays]
         device = arrays[0].device if arrays[0].committed else None
         return jax.device_put([np.asarray(a)[kept] for a in arrays], device, may_alias=True)
 
@@ -95,10 +87,6 @@ def padding_for(steps: int, width: int, dtype: np.dtype, *arguments: PyTree) -> 
         size = steps + -steps % max(size // 16, 1)
     _require_memory(size * width * np.dtype(dtype).itemsize, steps)
     return Padding(steps, size)
-
-
-def _is_on_host(array: object) -> bool:
-    return not isinstance(array, jax.Array) or next(iter(array.devices())).platform == "cpu"
 
 
 def _is_spread(array: object) -> bool:
@@ -125,9 +113,8 @@ def _fits(size: int) -> bool:
     if device.platform != "cpu":
         return size <= (device.memory_stats() or {}).get("bytes_limit", size)
     limits = [size]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
+    with contextlib.suppress(AttributeError):  # Windows has no sysconf, but refuses below
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))  # a container's
     try:
         np.empty(size, np.uint8)  # never touched, so it only tests the limit on address space
     except MemoryError:

@@ -54,15 +54,16 @@ def scan_record(
         return step(carry, *tree, *stacked)
 
     entries = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in timed]
-    steps, shapes = len(timed[0]), jax.eval_shape(take, carry, entries)
+    steps, traced = len(timed[0]), take.trace(carry, entries)
+    shapes = traced.out_info
     size = _window(steps, (shapes, None if fast else entries))  # a gradient has one for each entry
     bound = steps if length is None and steps % size else length
 
     def turn(carry: Carry, k: Array | None, entries: list[Array]) -> tuple[Carry, PyTree]:
         if k is None:
             return take(carry, entries)
-        idle = carry, jax.tree.map(jnp.zeros_like, shapes[1])
-        if fast:
+        idle = carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes[1])
+        if fast or traced.jaxpr.effects:
             return lax.cond(k < bound, lambda: take(carry, entries), lambda: idle)
         return jax.tree.map(lambda *pair: jnp.where(k < bound, *pair), take(carry, entries), idle)
 

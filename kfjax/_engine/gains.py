@@ -40,7 +40,7 @@ def gains(method: Method, system: System, observed: Observed, smooths: bool = Fa
     """The gains of a step that ignores the data."""
 
     def values(method: Method, system: System, observed: Observed, fast: bool) -> Noted:
-        return method.attempt(functools.partial(_found, system, observed, smooths), fast)[0]
+        return method.attempt(functools.partial(_found, smooths), fast, system, observed)[0]
 
     return compiled(values, method, system, observed, twin=_twin, widens=method.widens)
 
@@ -59,7 +59,7 @@ def _forward(step: Step, system: System, observed: Observed, fast: bool) -> tupl
 
 
 def _found(
-    system: System, observed: Observed, smooths: bool, step: Step, fast: bool
+    smooths: bool, step: Step, fast: bool, system: System, observed: Observed
 ) -> tuple[Noted, Bool[Array, ""]]:
     """The gains by one form, with the moments that their derivatives need."""
     step = step.for_smoothing() if smooths else step

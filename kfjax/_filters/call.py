@@ -57,6 +57,8 @@ class Call(NamedTuple):
     gate: Gate | None = None
     intervals: Float[Array, " time"] | None = None  # from each stamp to the next, if continuous
     observed: Bool[Array, "time output"] | None = None  # if all members of a batch have these gaps
+    has_valid_model: np.bool_ | None = None  # these two are set if that was seen while tracing
+    has_valid_data: np.bool_ | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -73,6 +75,14 @@ class Call(NamedTuple):
         model = padding.model(self.model)
         return self._replace(model=model, y=y, u=u, intervals=dt, length=padding.length)
 
+    def data_are_valid(self) -> Bool[Array, ""]:
+        return all_finite(self.u) & ~jnp.isinf(self.y).any()
+
+    def cleaned(self) -> "Call":
+        """The same call with zero for each infinite reading, and each input that is not finite."""
+        u = None if self.u is None else jnp.where(jnp.isfinite(self.u), self.u, 0)
+        return self._replace(y=jnp.where(jnp.isinf(self.y), 0, self.y), u=u)
+
     def problem(self, P0: Float[Array, "state state"] | None = None) -> Problem:
         """What a pass takes, with any `P0` for the model's. Invalid values make its start NaN."""
         model, y, u, start = self.model, self.y, self.u, self.start
@@ -81,7 +91,9 @@ class Call(NamedTuple):
         # What moves only the means is checked with the record, so a batch can share the rest.
         means = {name: getattr(model, name, None) for name in _MEANS}
         rest = model._with(**dict.fromkeys((*means, "f", "h")))
-        valid, noise_scale = kernel(_check_values, *lax.stop_gradient((rest, A, W)))
+        valid, noise_scale = kernel(
+            _check_values, *lax.stop_gradient((rest, A, W)), self.has_valid_model
+        )
         unknown = factor = None
         if P0 is not None:
             x0 = model.x0
@@ -146,10 +158,11 @@ class Call(NamedTuple):
 
 
 def _check_values(
-    model: AnyModel, A: Array | None, W: Array
+    model: AnyModel, A: Array | None, W: Array, is_valid: Array | None
 ) -> tuple[Bool[Array, ""], Float[Array, " state"]]:
     """Many small operations with no derivative, which compile sooner as one kernel."""
-    return model._valid(), noise_scale_of(jnp.zeros(W.shape[-2:], W.dtype) if A is None else A, W)
+    is_valid = model._valid() if is_valid is None else is_valid
+    return is_valid, noise_scale_of(jnp.zeros(W.shape[-2:], W.dtype) if A is None else A, W)
 
 
 def checked_call(

@@ -8,6 +8,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Generic, NamedTuple, Self, TypeVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -15,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from kfjax._backend import jit, members_of
 from kfjax._core.arrays import all_finite
 from kfjax._core.padding import Padding, is_eager, padding_for
-from kfjax._core.pytrees import structure
+from kfjax._core.pytrees import from_fields, structure
 from kfjax._engine import rounding
 from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending
@@ -23,6 +25,7 @@ from kfjax._engine.problem import System
 from kfjax._engine.rounding import Rounding
 from kfjax._filters.call import Call
 from kfjax._filters.results import Status
+from kfjax._models.records import is_known_valid
 
 Result = TypeVar("Result")
 
@@ -45,9 +48,8 @@ class Outcome(NamedTuple):
         is_final: Array | bool = True,
     ) -> Self:
         """`is_valid` speaks of the model and the start, and `is_sound` of the results."""
-        has_valid_data = all_finite(call.u) & ~jnp.isinf(call.y).any()
         cause = jnp.where(is_valid, Status.BREAKDOWN, Status.INVALID_MODEL)
-        cause = jnp.where(has_valid_data, cause, Status.INVALID_DATA)
+        cause = jnp.where(call.data_are_valid(), cause, Status.INVALID_DATA)
         warning = jnp.where(
             rounded is not None and rounded.inaccurate.any(), Status.ROUND_OFF, Status.OK
         )
@@ -90,6 +92,10 @@ class Task(Generic[Result]):
         """The same task on a padded record."""
         return dataclasses.replace(self, call=self.call.padded(padding))
 
+    def cleaned(self) -> Self:
+        """The same task with numbers in place of invalid data."""
+        return dataclasses.replace(self, call=self.call.cleaned())
+
     def trimmed(self, result: Result, padding: Padding) -> Result:
         """A padded task's result, for the true length."""
         return padding.result(result)
@@ -115,7 +121,7 @@ def as_rows(
 def execute(task: Task[Result], method: Method) -> Result:
     """Run a task for a user."""
     if not is_eager(task, method):
-        return _traced(*_with_known_gaps(task, method))
+        return _traced(*_decided(task, method))
     result, outcome = attempt(task, method)
     if has_failed(outcome):
         raise task.explain(method)
@@ -124,14 +130,20 @@ def execute(task: Task[Result], method: Method) -> Result:
     return result
 
 
-def _with_known_gaps(task: Task[Result], method: Method) -> tuple[Task[Result], Method]:
-    """Compare a batch's gaps now if its data are concrete, so that only one way is compiled."""
-    if (members := members_of(task.call.y)) is None:
-        return task, method
-    gaps = np.isnan(members)
-    if (gaps != gaps[0]).any():
-        return task, method.replace(may_share=False)
-    return dataclasses.replace(task, call=task.call._replace(observed=~gaps[0])), method
+def _decided(task: Task[Result], method: Method) -> tuple[Task[Result], Method]:
+    """Look now at what is concrete under a trace, so that only what will run is compiled."""
+    call = (
+        task.call._replace(has_valid_model=np.True_)
+        if is_known_valid(task.call.model)
+        else task.call
+    )
+    if (members := members_of(call.y)) is not None:
+        gaps = np.isnan(members)
+        method = method.replace(may_share=bool((gaps == gaps[0]).all()))
+        call = call._replace(observed=~gaps[0]) if method.may_share else call
+        if call.u is None and not np.isinf(members).any():
+            call = call._replace(has_valid_data=np.True_)
+    return dataclasses.replace(task, call=call), method
 
 
 def attempt(task: Task[Result], method: Method) -> tuple[Result, Outcome]:
@@ -160,4 +172,15 @@ def _compiled(task: Task[Result], method: Method) -> tuple[Result, Outcome]:
 
 @jit
 def _traced(task: Task[Result], method: Method) -> Result:
-    return task.traced(*task.run(method))
+    """Invalid data are set aside, lest their NaN reach a gradient that other records share."""
+    if (call := task.call).has_valid_data is not None:
+        return task.traced(*task.run(method))
+    result, is_valid = task.traced(*task.cleaned().run(method)), call.data_are_valid()
+
+    def marked(leaf: Array) -> Array:
+        return jnp.where(is_valid, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
+
+    if isinstance(result := jax.tree.map(marked, result), jax.Array):
+        return result
+    status = jnp.where(is_valid, result.status, Status.INVALID_DATA).astype(jnp.int32)
+    return from_fields(type(result), vars(result) | {"ok": result.ok & is_valid, "status": status})

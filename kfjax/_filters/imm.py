@@ -180,6 +180,10 @@ class _IMMFiltering(Task[IMMFiltered]):
         call, *others = (call.padded(padding) for call in (self.call, *self.others))
         return dataclasses.replace(self, call=call, others=tuple(others))
 
+    def cleaned(self) -> Self:
+        call, *others = (call.cleaned() for call in (self.call, *self.others))
+        return dataclasses.replace(self, call=call, others=tuple(others))
+
     def run(self, method: Method) -> tuple[IMMFiltered, Outcome]:
         calls, gate, y = (self.call, *self.others), self.call.gate, self.call.y
         problems = [call.problem() for call in calls]

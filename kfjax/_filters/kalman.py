@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._backend import jit
-from kfjax._core.arrays import Numbers, nan_unless
+from kfjax._core.arrays import Numbers, is_concrete, nan_unless
 from kfjax._core.padding import Padding
 from kfjax._core.pytrees import from_fields, structure
 from kfjax._engine.forms.sqrt import SQRT
@@ -144,6 +146,10 @@ def _as_given(model: AnyModel, call: Call) -> AnyModel:
 
 
 def _with(result: Result, **changes: object) -> Result:
+    """The result with copies of what the user gave, which donating it would otherwise delete."""
+    if is_concrete(result.ok):  # type: ignore[attr-defined]
+        arrays, rest = eqx.partition(changes, lambda leaf: isinstance(leaf, jax.Array))
+        changes = eqx.combine(jax.device_put(arrays, may_alias=False), rest)
     return from_fields(type(result), vars(result) | changes)
 
 

@@ -85,14 +85,14 @@ class TwoStageFiltered(Series):
     normalized_innovation: Float[Array, "time output"]
     log_likelihood: Float[Array, ""]
     ok: Bool[Array, ""]
-    pred_mean: Float[Array, "time state"] | None = None
-    pred_cov: Float[Array, "time state state"] | None = None
-    pred_fault_mean: Float[Array, "time fault"] | None = None
-    pred_fault_cov: Float[Array, "time fault fault"] | None = None
-    coupling: Float[Array, "time state fault"] | None = None
-    pred_coupling: Float[Array, "time state fault"] | None = None
-    next: TwoStageBelief | None = None
-    status: Int[Array, ""] | None = None
+    pred_mean: Float[Array, "time state"]
+    pred_cov: Float[Array, "time state state"]
+    pred_fault_mean: Float[Array, "time fault"]
+    pred_fault_cov: Float[Array, "time fault fault"]
+    coupling: Float[Array, "time state fault"]
+    pred_coupling: Float[Array, "time state fault"]
+    next: TwoStageBelief
+    status: Int[Array, ""]
 
 
 def two_stage_filter(
@@ -214,7 +214,9 @@ class _TwoStageFiltering(Task[TwoStageFiltered]):
 
     def augmented(self) -> Call:
         start = None if self.start is None else self.start.augmented()
-        return self.call._replace(model=joined(self.call.model, self.faults), start=start)
+        return self.call._replace(
+            model=joined(self.call.model, self.faults), start=start, has_valid_model=None
+        )
 
     def run(self, method: Method) -> tuple[TwoStageFiltered, Outcome]:
         call, n = self.augmented(), len(self.call.model.x0)

@@ -83,9 +83,16 @@ def smooth_root(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower Cholesky factor of a covariance that may be singular.
 
     It does not pivot, so unlike `root` it moves smoothly with P, as a simulation's noise must.
+    A NumPy array is factored on the host.
     """
-    least = 8 * len(P) * epsilon(P) * jnp.abs(diagonal(P))
-    return _cholesky_rows(symmetric(P), least, pivoting=False).T
+    P, least = symmetric(P), 8 * len(P) * epsilon(P) * abs(P.diagonal())
+    if not isinstance(P, np.ndarray):
+        return _cholesky_rows(P, least, pivoting=False).T
+    L = np.zeros_like(P)
+    for j in range(len(P)):
+        if (column := P[j:, j] - L[j:] @ L[j])[0] > least[j]:
+            L[j:, j] = column / np.sqrt(column[0])
+    return L
 
 
 def semidefinite_whitener(S: Float[Array, "n n"]) -> Float[Array, "n n"]:

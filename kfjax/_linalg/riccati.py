@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -39,6 +40,9 @@ _MOST_ROUNDS = 8
 
 # The largest residual of a solution, in units of round-off in the equation's terms.
 _ACCEPTED = 200
+
+# The relative error that SciPy's solution may have, in each entry.
+_HOST_ERROR = 1e-12
 
 
 def solve_dare(a: Numbers, b: Numbers, q: Numbers, r: Numbers, s: Numbers = None) -> Square:
@@ -83,6 +87,23 @@ def dare(a: Square, b: Tall, q: Square, r: Float[Array, "m m"], s: Tall | None =
 def care(a: Square, b: Tall, q: Square, r: Float[Array, "m m"], s: Tall | None = None) -> Square:
     """`solve_care`, unchecked and NaN on failure."""
     return _riccati(a, b, q, r, s, discrete=False)
+
+
+def dare_on_host(*matrices: Array | None) -> np.ndarray | None:
+    """`dare` of concrete matrices with nothing compiled, or None unless it is plainly solved."""
+    a, b, q, r, s = (None if M is None else np.asarray(M, float) for M in matrices)
+    assert a is not None and b is not None
+    try:
+        with np.errstate(all="ignore"):
+            X = scipy.linalg.solve_discrete_are(a, b, q, r, s=s)
+            K = np.linalg.solve(r + b.T @ X @ b, cross := b.T @ X @ a + (0 if s is None else s.T))
+            margin = 1 - abs(np.linalg.eigvals(a - b @ K)).max()
+    except ValueError:
+        return None
+    scale = np.sqrt(abs(X.diagonal()))
+    # An error in X is about the residual over the margin of stability.
+    allowed = _HOST_ERROR * margin * np.outer(scale, scale)
+    return X if (abs(a.T @ X @ a - X - cross.T @ K + q) < allowed).all() else None
 
 
 def _checked(

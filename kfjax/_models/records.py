@@ -47,6 +47,18 @@ def require_kind(model: object, kind: type | tuple[type, ...] = Model, name: str
         model._require_shapes(name)
 
 
+def is_known_valid(model: object) -> bool:
+    """Is this a concrete `Model` that passes its checks, which then need not be compiled?"""
+    if not isinstance(model, Model) or not is_concrete(model) or model._varying():
+        return False
+    try:
+        with jax.ensure_compile_time_eval():
+            model._validate()
+    except ValueError:
+        return False
+    return True
+
+
 def require_constant_hold(model: object, purpose: str) -> None:
     """Raise if the model's step depends on the next input."""
     if getattr(model, "B_ramp", None) is not None:

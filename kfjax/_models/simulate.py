@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,15 @@ from kfjax._linalg.small import mm, mv, plus
 from kfjax._models.intake import checks
 from kfjax._models.model import Model
 from kfjax._models.nonlinear import NonlinearModel, traced_for, wrapped
-from kfjax._models.records import checked_inputs, forcing, require_kind, require_proper_start
+from kfjax._models.records import (
+    checked_inputs,
+    forcing,
+    is_known_valid,
+    require_kind,
+    require_proper_start,
+)
+
+Roots = list[Any]  # of P0 if there is one, and of Q and R, or of their joint covariance
 
 
 class Simulation(Printable):
@@ -55,7 +64,10 @@ def simulate(
     padding = padding_for(steps, n + 3 * (q + m), dtype, traced, key, u)
     # Other generators would give a padded record other numbers.
     padding = padding if _extends(key) else Padding(steps)
-    result = draw(padding.model(traced), key, padding.rows(u), steps=padding.size or steps)
+    roots = (
+        _roots(jax.device_get(traced)) if is_known_valid(traced) and not traced.stationary else None
+    )
+    result = draw(padding.model(traced), key, padding.rows(u), roots, steps=padding.size or steps)
     result = padding.result(result)
     if not is_concrete(result) or result.ok:
         return result
@@ -72,6 +84,13 @@ def simulate(
     )
 
 
+def _roots(model: Model | NonlinearModel) -> Roots:
+    """Factors of the covariances. A model of NumPy arrays compiles nothing for them."""
+    noises = [model.Q, model.R] if model.N is None else [joint(model.Q, model.N, model.R)]
+    P0 = model._start_cov() if model.P0 is not None or model.stationary else None
+    return [None if P is None else over_time(smooth_root, P) for P in (P0, *noises)]
+
+
 def _extends(key: PRNGKeyArray) -> bool:
     """Does a longer draw from this key begin with a shorter one?"""
     return jax.config.jax_threefry_partitionable and jax.random.key_impl(key) == "threefry2x32"  # type: ignore[attr-defined]
@@ -79,14 +98,19 @@ def _extends(key: PRNGKeyArray) -> bool:
 
 @functools.partial(jit, static_argnames="steps")
 def draw(
-    model: Model | NonlinearModel, key: PRNGKeyArray, u: Array | None, *, steps: int
+    model: Model | NonlinearModel,
+    key: PRNGKeyArray,
+    u: Array | None,
+    roots: Roots | None = None,
+    *,
+    steps: int,
 ) -> Simulation:
     """`simulate`, for checked arguments."""
     (n, m, _), q = model._sizes(), model.Q.shape[-1]
     # The start takes whole rows of one draw, so a longer record extends a shorter one.
     rows = -(-n // (q + m))
     normal = once(jax.random.normal(key, ((rows + steps) * (q + m),), model.x0.dtype))
-    columns = respond(model, normal[:n, None], normal.reshape(-1, q + m, 1)[rows:], u)
+    columns = respond(model, normal[:n, None], normal.reshape(-1, q + m, 1)[rows:], u, roots)
     x, y, w, v = (each[..., 0] for each in columns)
     return Simulation(x, y, all_finite(x, y), w, v)
 
@@ -96,21 +120,22 @@ def respond(
     first: Float[Array, "state runs"],
     normal: Float[Array, "time noise+output runs"],
     u: Array | None,
+    roots: Roots | None = None,
 ) -> tuple[Float[Array, "time _ runs"], ...]:
-    """x, y, w and v, from unit noises for the start and for each step."""
-    q = model.Q.shape[-1]
+    """x, y, w and v, from unit noises for the start and for each step.
 
-    def colour(P: Array, white: Array) -> Array:
-        return over_time(mm, over_time(smooth_root, P), white)
-
+    A model whose `roots` are given has been checked.
+    """
+    q, is_valid = model.Q.shape[-1], all_finite(u) & (roots is not None or model._valid())
+    start, *noises = _roots(model) if roots is None else roots
     if model.N is None:
-        w, v = colour(model.Q, normal[:, :q]), colour(model.R, normal[:, q:])
+        w, v = (
+            over_time(mm, *pair) for pair in zip(noises, jnp.split(normal, [q], 1), strict=True)
+        )
     else:
-        w, v = jnp.split(colour(joint(model.Q, model.N, model.R), normal), [q], axis=1)
+        w, v = jnp.split(over_time(mm, *noises, normal), [q], axis=1)
     x0 = jnp.broadcast_to(model.x0[:, None], first.shape)
-    if model.P0 is not None or model.stationary:
-        x0 += colour(model._start_cov(), first)
-    x0 = nan_unless(model._valid() & all_finite(u), x0)
+    x0 = nan_unless(is_valid, x0 if start is None else x0 + mm(start, first))
     if not isinstance(model, NonlinearModel):
         x = propagate(model.A, x0, plus(over_time(mm, model.G, w), model._drive(u)))
         return x, plus(over_time(mm, model.C, x) + v, forcing(model.D, u, model.y_offset)), w, v

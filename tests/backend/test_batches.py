@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 
 import kfjax as kf
 from kfjax._backend import fast_path
-from kfjax._backend.cpu import batches
 from tests.oracle import oracle, random_problem
 
 pytestmark = pytest.mark.optimised

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import kfjax as kf
-from kfjax._backend.tracing.jaxprs import equations
+from kfjax._backend.kernels import equations
 from tests.fault_problems import (
     PREDICTIONS,
     RESULTS,
@@ -223,7 +223,7 @@ def test_no_product_in_a_step_is_of_the_joint_size():
             x for x in equations(jax.make_jaxpr(run)(*arguments)) if x.primitive.name == "scan"
         ]
         inside = [x for loop in loops for x in equations(loop.params["jaxpr"])]
-        dots = [x for x in inside if x.primitive.name == "dot_general"]
+        dots = [x for x in inside if x.primitive.name == "kfjax_product"]
         return [x for x in dots if all(side.aval.shape == (40, 40) for side in x.invars)]
 
     model, faults, *record = many_faults()

@@ -42,6 +42,18 @@ def interface():
     return {"calls": calls, "attributes": attributes}
 
 
+BUILT_BY_USERS = {
+    "ContinuousModel",
+    "Faults",
+    "Gate",
+    "Gaussian",
+    "Model",
+    "NonlinearModel",
+    "Rational",
+    "StateSpace",
+    "Unscented",
+}
+
 _OPERATORS = [
     "init",
     "call",
@@ -61,6 +73,6 @@ _OPERATORS = [
 
 
 def _is_public(key, cls):
-    if key == "__init__" and cls.__name__ in ("Fit", "TwoStageBelief"):  # they take private state
+    if key == "__init__" and cls.__name__ not in BUILT_BY_USERS:  # results are only read
         return False
     return not key.startswith("_") or key.strip("_") in _OPERATORS

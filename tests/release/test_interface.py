@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.release.interface import interface
+from tests.release.interface import BUILT_BY_USERS, interface
 
 FILES = sorted(Path(__file__).with_name("stored").glob("interface*.json"))
 RELEASES = {path.stem: json.loads(path.read_text()) for path in FILES}
@@ -13,12 +13,17 @@ NOW = interface()
 
 
 def released(kind):
-    return [(release, name) for release in RELEASES for name in RELEASES[release][kind]]
+    names = [(release, name) for release in RELEASES for name in RELEASES[release][kind]]
+    return [pair for pair in names if not _constructs_a_result(pair[1])]
+
+
+def _constructs_a_result(name):
+    return name.endswith(".__init__") and name.removesuffix(".__init__") not in BUILT_BY_USERS
 
 
 @pytest.mark.parametrize(("release", "name"), released("attributes"))
 def test_a_class_keeps_its_fields_and_methods(release, name):
-    assert set(RELEASES[release]["attributes"][name]) <= set(NOW["attributes"][name])
+    assert set(RELEASES[release]["attributes"][name]) <= {*NOW["attributes"][name], "__init__"}
 
 
 @pytest.mark.parametrize(("release", "name"), released("calls"))

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from kfjax._backend import once
 from kfjax._core.arrays import nan_unless
+from kfjax._core.closure import has_effects
 from kfjax._engine.problem import System
 from kfjax._engine.step import Prediction, Reading, Step, Update, Wrapper
 from kfjax._engine.updates import Covariance, ObservedNow, predict_cov
@@ -156,7 +157,8 @@ class Linearized(Wrapper):
     def at_end(self, system: System, x: Column, P: Covariance, drive: Array | None) -> System:
         """The system for the round-off check, with the A and W of a step from x."""
         A, W = eye(len(P), P), system.W[-1] if system.W.ndim == 3 else system.W
-        if self.plant.f is not None:
+        # An f that prints or checks is called at the record's own steps alone.
+        if self.plant.f is not None and not has_effects(self.plant.f):
             _, A, W = Linearized.dynamics(*lax.stop_gradient((self, x, P, drive, W)))
         return system._replace(A=A, W=W, C=jnp.zeros((system.R.shape[-1], len(P)), P.dtype))
 

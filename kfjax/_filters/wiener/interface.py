@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from kfjax._core.arrays import Numbers, advising, all_finite, nan_unless, to_device
+from kfjax._core.arrays import Numbers, advising, all_finite, is_concrete, nan_unless, to_device
 from kfjax._core.pytrees import static, structure
 from kfjax._engine.forms.covariance import COVARIANCE
 from kfjax._engine.method import Method
@@ -20,7 +20,7 @@ from kfjax._filters.wiener import continuous
 from kfjax._filters.wiener.discrete import WienerPass, run_block
 from kfjax._filters.wiener.steps import Block, HeldGain
 from kfjax._linalg.factor import is_covariance
-from kfjax._linalg.riccati import dare
+from kfjax._linalg.riccati import dare, dare_on_host
 from kfjax._linalg.small import eye, plus, symmetric
 from kfjax._models.continuous import ContinuousModel
 from kfjax._models.intake import checks
@@ -43,13 +43,13 @@ class WienerFiltered(Series):
 
     initial_error: Float[Array, "time state"]
     initial_error_cov: Float[Array, "time state state"]
-    normalized_innovation: Float[Array, "time output"] | None
+    innovation: Float[Array, "time output"]
+    gain: Float[Array, "time state output"]
     ok: Bool[Array, ""]
-    innovation: Float[Array, "time output"] | None = None
+    status: Int[Array, ""]
     innovation_cov: Float[Array, "time output output"] | None = None
-    gain: Float[Array, "time state output"] | None = None
+    normalized_innovation: Float[Array, "time output"] | None = None
     log_likelihood: Float[Array, ""] | None = None
-    status: Int[Array, ""] | None = None
 
 
 def wiener_filter(
@@ -94,10 +94,24 @@ def wiener_filter(
     if times is not None:
         call = call._replace(intervals=bucy.checked_intervals(times, call))
     cov = _checked_mismatch(mismatch, len(call.model.x0), call.y.dtype)
-    task = _WienerFiltering(call, cov, is_unknown=isinstance(mismatch, str))
+    task = _WienerFiltering(
+        call, cov, _known_steady_cov(call), is_unknown=isinstance(mismatch, str)
+    )
     if cov is not None and times is None:
         return execute(task, automatic(COVARIANCE, call))  # the form of the block
     return execute(task, Method(HeldGain() if hold_gain else COVARIANCE))
+
+
+def _known_steady_cov(call: Call) -> np.ndarray | None:
+    """The steady covariance of a concrete `Model`, which is far sooner solved than compiled."""
+    model = call.model
+    if model._continuous or not is_concrete(
+        given := (model.A, model.C, model.G, model.Q, model.R, model.N)
+    ):
+        return None
+    A, C, G, Q, R, N = (None if M is None else np.asarray(M, float) for M in given)
+    P = dare_on_host(A.T, C.T, symmetric(G @ Q @ G.T), symmetric(R), None if N is None else G @ N)
+    return None if P is None else P.astype(call.y.dtype)
 
 
 def _require_options(
@@ -131,6 +145,7 @@ def _checked_mismatch(mismatch: Numbers, n: int, dtype: np.dtype) -> Array | Non
 @structure
 class _WienerFiltering(Task[WienerFiltered]):
     mismatch: Float[Array, "state state"] | None
+    steady: Float[Array, "state state"] | np.ndarray | None
     is_unknown: bool = static(False)
 
     def width(self, n: int, m: int) -> int:
@@ -150,7 +165,9 @@ class _WienerFiltering(Task[WienerFiltered]):
         self, call: Call, mismatch: Array | None, method: Method
     ) -> tuple[WienerFiltered, Outcome]:
         system, observed, record = call.problem(jnp.zeros_like(call.model.A))
-        P = system.P0 + dare(system.A.T, system.C.T, system.W, system.R, system.N)
+        P = self.steady
+        P = dare(system.A.T, system.C.T, system.W, system.R, system.N) if P is None else P
+        P = system.P0 + P
         unknown = eye(len(P), P) if self.is_unknown else None
         problem = Problem(system._replace(P0=plus(P, mismatch), unknown=unknown), observed, record)
         if mismatch is None:
@@ -175,7 +192,7 @@ class _WienerFiltering(Task[WienerFiltered]):
         fields = nan_unless(is_sound, fields)
         rounded = bucy.check_rounding(call, intervals, fields["mean"], P)
         outcome = Outcome.of(call, valid & all_finite(mismatch), is_sound, rounded)
-        return WienerFiltered(**fields, **outcome.fields, normalized_innovation=None), outcome
+        return WienerFiltered(**fields, **outcome.fields), outcome
 
     def explain(self, method: Method) -> ValueError:
         call, has_block = self.call, self.is_unknown or self.mismatch is not None
