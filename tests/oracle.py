@@ -115,6 +115,8 @@ SMOOTHED = ("mean", "cov", "cross_cov")
 
 def assert_fields(actual, expected, names, tolerance=1e-9):
     for name in names:
-        np.testing.assert_allclose(
-            getattr(actual, name), getattr(expected, name), tolerance, tolerance, err_msg=name
-        )
+        found, right = getattr(actual, name), getattr(expected, name)
+        if name.endswith("innovation"):  # which is NaN at a gap, and nowhere else
+            np.testing.assert_array_equal(np.isnan(found), np.isnan(right), name)
+            found, right = np.nan_to_num(found), np.nan_to_num(right)
+        np.testing.assert_allclose(found, right, tolerance, tolerance, err_msg=name)

@@ -113,16 +113,21 @@ def _dot(gradient, direction):
     return sum(jnp.sum(g * d) for g, d in zip(gradient, direction, strict=True))
 
 
+def _without_gaps(name, x):
+    """Innovations and records are NaN at a gap. Any other NaN is a failure, and must show."""
+    return jnp.where(jnp.isnan(x), 0, x) if name.endswith("innovation") or ".record" in name else x
+
+
 class _Row:
     def __init__(self, function, derivatives):
         @jax.jit
         def loss(theta, y):
-            """A random sum of the finite numbers in the result's public fields."""
+            """A random sum of the numbers in the result's public fields."""
             rng, named = np.random.default_rng(2), jax.tree.leaves_with_path(function(theta, y))
-            leaves = [x for path, x in named if "._" not in jax.tree_util.keystr(path)]
+            named = [(jax.tree_util.keystr(path), x) for path, x in named]
+            leaves = [_without_gaps(name, x) for name, x in named if "._" not in name]
             leaves = [x for x in leaves if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
-            finite = [jnp.where(jnp.isfinite(x), x, 0) for x in leaves]
-            return _dot(finite, [rng.normal(size=x.shape) for x in finite])
+            return _dot(leaves, [rng.normal(size=x.shape) for x in leaves])
 
         self.loss, self.derivatives = loss, derivatives
 
@@ -167,7 +172,7 @@ class _Row:
 
         cell, expected = f"{nesting}, over {axes}, batch of {size}", loop(0)
         values, slope = jax.jit(functools.partial(self.nested, nesting, axes))(point, direction)
-        assert np.all(expected != 0), "the result has no finite numbers"
+        assert np.all(expected != 0), "the result has no numbers"
         np.testing.assert_allclose(values, expected, 1e-9, err_msg=cell)
         if slope is not None:
             differences = (loop(1e-5) - loop(-1e-5)) / 2e-5 * (1 + np.arange(size))

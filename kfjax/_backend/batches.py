@@ -43,12 +43,12 @@ def for_records(
     inputs = shapes_of(leaves)
 
     # The job's arrays have no axes of length one, which invite XLA to copy them to other layouts.
-    def given(leaves: Sequence[Array], mapped: Mask = (False,) * len(inputs)) -> tuple:
+    def given(leaves: Sequence[Array], mapped: Mask) -> tuple:
         parts = zip(leaves, mapped, inputs, strict=True)
         return tree.unflatten([x.reshape(x.shape[:own] + like.shape) for x, own, like in parts])
 
     def flat(function: Callable[..., Result], _: Setting, *leaves: Array) -> Sequence[Array]:
-        return _squeezed(function(*given(leaves)))
+        return _squeezed(function(*given(leaves, (False,) * len(leaves))))
 
     def together(mapped: Mask, *leaves: Array) -> Sequence[Array]:
         pairs = enumerate(zip(leaves, mapped, strict=True))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from kfjax._backend import Noted, compiled, jit
 from kfjax._core.arrays import all_finite, nan_unless
 from kfjax._engine import rounding
-from kfjax._engine.forms.anchored import Anchored, with_tangents
+from kfjax._engine.anchored import Anchored, with_tangents
 from kfjax._engine.loop import StepResult, run_forward
 from kfjax._engine.method import Method, prepared
 from kfjax._engine.problem import Observed, Problem, Record, System

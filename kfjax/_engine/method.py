@@ -49,32 +49,24 @@ class Method:
     def attempt(self, run: Attempt[Tree], fast: bool, *args: PyTree) -> tuple[Tree, Array]:
         """`run` with the step or else with its fallback, and whether the first sufficed."""
         results, is_final = run(self.step, fast, *args)
-        if not self.holds_fallback:
-            return results, is_final
-
-        def again(state: tuple) -> tuple:
-            # The barrier keeps XLA from moving work out of the loop, where it would always run.
-            is_final, (step, *given) = lax.optimization_barrier((state[0], (sturdier, *args)))
-            return ~is_final, run(step, False, *given)[0]
-
-        sturdier, first = self.sturdier().step, (is_final := for_all(is_final), results)
-        if fast:  # a loop of one turn or none leaves the results in place, where a branch copies
-            return lax.while_loop(lambda state: ~state[0], again, first)[1], is_final
-        return lax.cond(is_final, lambda state: state, again, first)[1], is_final
+        if self.holds_fallback:
+            is_final, sturdier = for_all(is_final), self.sturdier().step
+            results = lax.cond(is_final, lambda: results, lambda: run(sturdier, False, *args)[0])
+        return results, is_final
 
     def compiled(self, run: Attempt[Tree], *args: PyTree) -> Tree:
         """`run(step, fast, *args)` as one job, with the derivatives of the step that was used."""
 
-        def with_step(step: Step, fast: bool, *args: PyTree) -> tuple[Tree, Bool[Array, ""]]:
-            return run(step if fast else step.differentiable() or step, fast, *args)
+        def smoothly(step: Step, fast: bool, *args: PyTree) -> tuple[Tree, Bool[Array, ""]]:
+            return run(step.differentiable() or step, fast, *args)
 
         def values(method: Method, *args: PyTree, fast: bool) -> Noted:
-            results, is_final = method.attempt(with_step, fast, *args)
+            results, is_final = method.attempt(run if fast else smoothly, fast, *args)
             return Noted(results, is_final if method.holds_fallback else None)
 
         def twin(is_final: Array | None, method: Method, *args: PyTree) -> Tree:
             def first(method: Method) -> Tree:
-                return with_step(method.step, False, *args)[0]
+                return smoothly(method.step, False, *args)[0]
 
             if is_final is None:
                 return first(method)

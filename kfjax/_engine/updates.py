@@ -17,7 +17,18 @@ from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import once
 from kfjax._core.arrays import nan_unless
-from kfjax._linalg.small import diagonal, epsilon, eye, mm, mv, plus, snap, symmetric, whitener
+from kfjax._linalg.small import (
+    diagonal,
+    epsilon,
+    eye,
+    mm,
+    mv,
+    plus,
+    row_products,
+    snap,
+    symmetric,
+    whitener,
+)
 
 Covariance = Float[Array, "state state"]
 Columns = Float[Array, "state column"]
@@ -146,27 +157,46 @@ def update_cov(
     K = mm(H.T, Z)
     cov = symmetric(P) - mm(H.T, H)
 
-    eps = epsilon(P)
-    most, safe = eps ** (_MOST_WIDENED if is_widened else _MOST_SHRINKAGE), eps**_SAFE_SHRINKAGE
     cancelled = cancellation(diagonal(P), C, diagonal(R), diagonal(Z))
 
-    def carefully(cov: Covariance) -> Covariance:
-        cov = joseph(cov, K, C, R)
-        exposed = (abs(unmeasured(K, C)) + eps) * diagonal(P)
-        kept = exposed <= most * diagonal(cov) + NOISE_STEPS * noise_scale
-        if is_widened:  # it has no fallback for a state that an exact sensor fixes
-            zero, share = _ZERO * eps * diagonal(P), jnp.sum(diagonal(R) * diagonal(Z) ** 2)
-            is_known = (diagonal(cov) <= zero) & ((mm(K, R) * K).sum(1) <= eps * zero * share)
-            is_known &= ~kept & _is_singular(R)
-            cov, kept = snap(cov, is_known | is_known[:, None]), kept | is_known
-        return nan_unless(jnp.all(kept) & jnp.all(cancelled <= most), nonnegative(cov))
+    def guarded(cov: Covariance) -> Covariance:
+        return _guarded(cov, P, K, C, R, diagonal(Z), cancelled, noise_scale, is_widened)
 
     if fast:
+        safe = epsilon(P) ** _SAFE_SHRINKAGE
         margins = jnp.concatenate([diagonal(cov) - diagonal(P) / safe, safe - cancelled])
-        cov = lax.cond(jnp.all(margins >= 0), lambda cov: cov, carefully, cov)
+        cov = lax.cond(jnp.all(margins >= 0), lambda cov: cov, guarded, cov)
     else:
-        cov = carefully(cov)
+        cov = guarded(cov)
     return Gain(K, cov, Triangle(Z), log_det(diagonal(Z), observed))
+
+
+def _guarded(
+    cov: Covariance,
+    P: Covariance,
+    K: Array,
+    C: Array,
+    R: Array,
+    pivots: Float[Array, " output"],
+    cancelled: Float[Array, " output"],
+    noise_scale: Float[Array, " state"],
+    is_widened: bool,
+) -> Covariance:
+    """P after its update, in Joseph's form, and NaN if even that has lost its digits.
+
+    Each test marks its own row, and the NaN spreads from there: to gather them costs a GPU a launch.
+    """
+    eps = epsilon(P)
+    most = eps ** (_MOST_WIDENED if is_widened else _MOST_SHRINKAGE)
+    cov = joseph(cov, nan_unless(cancelled <= most, K), C, R)
+    exposed = (abs(unmeasured(K, C)) + eps) * diagonal(P)
+    kept = exposed <= most * diagonal(cov) + NOISE_STEPS * noise_scale
+    if is_widened:  # it has no fallback for a state that an exact sensor fixes
+        zero, share = _ZERO * eps * diagonal(P), mv(diagonal(R)[None], pivots**2)
+        is_known = (diagonal(cov) <= zero) & (row_products(mm(K, R), K) <= eps * zero * share)
+        is_known &= ~kept & _is_singular(R)
+        cov, kept = snap(cov, is_known | is_known[:, None]), kept | is_known
+    return nan_unless(kept & kept[:, None], nonnegative(cov))
 
 
 def _is_singular(R: Float[Array, "output output"]) -> Bool[Array, ""]:
@@ -188,7 +218,7 @@ def cancellation(P: Array, C: Array, R: Array, pivots: Array) -> Float[Array, " 
 
 def unmeasured(K: Array, C: Array) -> Float[Array, " state"]:
     """The diagonal of `I - K C`."""
-    return 1 - (K * C.T).sum(1)
+    return 1 - row_products(K, C.T)
 
 
 def nonnegative(P: Covariance) -> Covariance:

@@ -35,7 +35,12 @@ def mm(A: Float[Array, "i k"], B: Float[Array, "k j"], *rest: Array) -> Float[Ar
 
 def mv(A: Float[Array, "i k"], x: Float[Array, " k"]) -> Float[Array, " i"]:
     """The product of a matrix and a vector."""
-    return (A * x[None]).sum(1)
+    return product(A, x[:, None])[:, 0]
+
+
+def row_products(A: Float[Array, "i k"], B: Float[Array, "i k"]) -> Float[Array, " i"]:
+    """The diagonal of `A B'`."""
+    return product(A[:, None], B[..., None])[:, 0, 0]
 
 
 def symmetric(P: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

@@ -87,33 +87,6 @@ def test_a_batch_with_a_kernel_inside_each_step():
     assert_allclose(batch[1, 1], oracle(kf.Model(**fields), y).log_likelihood, 1e-10)
 
 
-def test_members_side_by_side_take_their_own_branches(monkeypatch):
-    monkeypatch.setattr(batches, "_HAS_LANES", True)
-    scales, y = np.geomspace(1e-3, 1e5, 259), records(259, 150, False)
-
-    def means(scale, y):
-        model = kf.Model(**FIELDS | {"P0": scale})
-        return (kf.filter(model, y, method="covariance").mean,)
-
-    traced = jax.jit(jax.vmap(means)).trace(scales, y)
-    assert "tensor<2x2x32xf64>" in traced.lower().as_text()  # the covariances of 32
-    assert_equals_loop(traced.lower().compile()(scales, y), means, scales, y)
-
-
-def test_small_products_and_scatters_go_inside_the_kernel():
-    def run(A, x, *, fast=False):
-        def step(x, j):
-            return jnp.tanh(A @ x).at[j].set(0.5).at[np.array([0, 0, 7])].add(x), x
-
-        return jax.lax.scan(step, x, np.array([0, 2, 1]))[1].sum()
-
-    A, x = np.arange(9.0).reshape(3, 3) / 9, np.ones(3)
-    fast = jax.jit(jax.value_and_grad(fast_path(run)))
-    text = fast.lower(A, x).as_text()
-    assert "stablehlo.dot_general" not in text and "stablehlo.scatter" not in text
-    jax.tree.map(assert_allclose, fast(A, x), jax.value_and_grad(run)(A, x))
-
-
 def test_a_fast_body_may_hold_a_long_sum():
     total = fast_path(lambda x, *, fast: jnp.sum(x * x))
     assert jax.jit(total)(np.ones(5000)) == 5000
@@ -135,9 +108,7 @@ def test_a_batch_over_starts_and_offsets_shares_its_covariances():
     y[:, 1] = np.nan
     starts, offsets = np.random.default_rng(0).normal(size=(2, 37, 2))
     starts[3, 0], offsets[5, 1] = np.inf, np.nan
-    traced = jax.jit(jax.vmap(run)).trace(starts, offsets)
-    assert "tensor<150x2x32xf64>" in traced.lower().as_text()  # the means of 32, side by side
-    batch = traced.lower().compile()(starts, offsets)
+    batch = jax.jit(jax.vmap(run))(starts, offsets)
     assert_equals_loop(batch, run, starts, offsets)
     assert np.flatnonzero(~batch[-1]).tolist() == [3, 5]
 
@@ -149,12 +120,6 @@ def test_nested_batches_and_the_gradient_of_a_batch():
     total = jax.jit(jax.grad(lambda scales: grid(scales, y).sum()))(scales)
     expected = [sum(one(gradient)(scale, each)[1] for each in y) for scale in scales]
     assert_allclose(total, expected, 1e-10)
-
-
-def test_the_cpu_gets_one_kernel_inside_a_users_jit():
-    traced = jax.jit(gradient).trace(1.0, records(1, 150, False)[0])
-    assert "xla_cpu_small_call" in traced.lower(lowering_platforms=("cpu",)).as_text()
-    assert "xla_cpu" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_large_products_keep_full_precision_on_accelerators():

@@ -26,7 +26,7 @@ def test_update_and_predict_in_turn_are_the_filter():
         belief = kf.update(model.at(k), belief, y[k], u[k])
         assert_allclose(belief.mean, expected.mean[k], 1e-9)
         assert_allclose(belief.cov, expected.cov[k], 1e-9)
-        assert_allclose(belief.innovation, expected.innovation[k], 1e-9)
+        assert_fields(belief, at(expected, k), ["innovation"])
         assert_allclose(belief.innovation_cov, expected.innovation_cov[k], 1e-9)
         likelihood += belief.log_likelihood
         belief = kf.predict(model.at(k), belief, u[k])

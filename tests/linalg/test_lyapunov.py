@@ -46,7 +46,7 @@ def test_no_unique_solution_is_an_error(name, modes, message):
 def test_float32_under_vmap_gives_nan_only_for_the_bad_member():
     X = jax.vmap(lambda a: kf.solve_discrete_lyapunov(a, 3))(np.float32([0.5, 1, 2]))
     assert X.dtype == np.float32
-    assert_allclose(X.ravel(), [4, np.nan, -1], rtol=1e-6)
+    assert_allclose(X.ravel(), [4, np.nan, -1], rtol=1e-6, equal_nan=True)
 
 
 def test_gradient_for_an_unstable_a():

@@ -1,6 +1,6 @@
 """The covariance form: the textbook filter, which carries P itself."""
 
-from kfjax._engine.forms.anchored import OptimalStep
+from kfjax._engine.anchored import OptimalStep
 from kfjax._engine.forms.sqrt import SQRT
 from kfjax._engine.problem import System
 from kfjax._engine.step import Step

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._core.arrays import nan_unless
-from kfjax._engine.forms.anchored import Anchored, OptimalStep
+from kfjax._engine.anchored import Anchored, OptimalStep
 from kfjax._engine.problem import System
 from kfjax._engine.step import Step
 from kfjax._engine.updates import (

@@ -19,11 +19,11 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from kfjax._backend import compiled, for_all, with_tangents_from
 from kfjax._core.arrays import all_finite, nan_unless
+from kfjax._engine.anchored import Anchored
 from kfjax._engine.diffuse.initial import hidden_states, without_round_off
 from kfjax._engine.diffuse.moments import responses, smoothed_at
 from kfjax._engine.diffuse.posterior import DiffusePosterior
 from kfjax._engine.diffuse.recursive import follow_start
-from kfjax._engine.forms.anchored import Anchored
 from kfjax._engine.forms.sqrt import SQRT, SqrtForm
 from kfjax._engine.loop import run_forward
 from kfjax._engine.method import Method

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from kfjax._backend import compiled, for_records, jvp_of, moving
 from kfjax._core.arrays import nan_unless, numpy_for
 from kfjax._engine import rounding
-from kfjax._engine.forms.anchored import Tracked
+from kfjax._engine.anchored import Tracked
 from kfjax._engine.loop import StepResult, deviance_of
 from kfjax._engine.problem import System
 from kfjax._engine.step import Prediction, Reading, Step, skipped

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import moving
 from kfjax._core.arrays import nan_unless
-from kfjax._engine.forms.anchored import Anchored
+from kfjax._engine.anchored import Anchored
 from kfjax._engine.problem import System
 from kfjax._engine.stages.base import (
     Coupling,

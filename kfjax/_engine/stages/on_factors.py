@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._core.arrays import nan_unless
-from kfjax._engine.forms.anchored import Anchored
+from kfjax._engine.anchored import Anchored
 from kfjax._engine.forms.sqrt import SQRT
 from kfjax._engine.problem import System
 from kfjax._engine.stages.base import Coupling, Couplings, Factors, TwoStages

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from kfjax._engine.forms.anchored import OptimalStep
+from kfjax._engine.anchored import OptimalStep
 from kfjax._engine.forms.covariance import COVARIANCE
 from kfjax._engine.problem import System
 from kfjax._engine.step import LinearStep, Step
