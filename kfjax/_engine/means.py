@@ -13,10 +13,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from kfjax._backend import compiled, for_records, varying_like
+from kfjax._backend import compiled, for_records, kernel, varying_like
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.updates import Columns
 from kfjax._linalg.scan import in_chunks, scan_steps
@@ -107,17 +106,17 @@ def _by_products(
     data = jax.tree.unflatten(jax.tree.structure(both[1]), data)
     matrices = _chunk_matrices(step, reverse, given, start, data, size)
 
-    block = functools.partial(_apply_chunks, *matrices, steps, has_one, reverse)
+    apply = functools.partial(_apply_chunks, steps, has_one, reverse)
     x = jnp.broadcast_to(x[..., 0], (records, n))
-    return _in_blocks(block, (x, mine), _BLOCK_BYTES // (steps * n * x.dtype.itemsize))
+    return _in_blocks(apply, matrices, (x, mine), _BLOCK_BYTES // (steps * n * x.dtype.itemsize))
 
 
 def _apply_chunks(
-    to_end: Float[Array, "chunk state input"],
-    to_outputs: PyTree,
     steps: int,
     has_one: bool,
     reverse: bool,
+    to_end: Float[Array, "chunk state input"],
+    to_outputs: PyTree,
     records: tuple[Float[Array, "record state"], list[Float[Array, "record #time size"]]],
 ) -> tuple[Float[Array, "record state 1"], PyTree]:
     (x, data), (count, n, width) = records, to_end.shape
@@ -143,13 +142,13 @@ def _apply_chunks(
     return x[..., None], jax.tree.map(output, to_outputs)
 
 
-def _in_blocks(function: Callable[[PyTree], PyTree], records: PyTree, most: int) -> PyTree:
-    """`function` of about `most` records at a time. A gradient takes each block again."""
+def _in_blocks(function: Callable[..., PyTree], shared: tuple, records: PyTree, most: int) -> PyTree:
+    """`function` of about `most` records at a time. A CPU takes such blocks in turn."""
     total, most = len(jax.tree.leaves(records)[0]), max(most, _LEAST_BLOCK)
     if total <= 2 * most:
-        return function(records)
+        return function(*shared, records)
     size = next((size for size in range(most, most // 4, -1) if total % size == 0), most)
-    blocks = lax.map(jax.checkpoint(function, prevent_cse=False), in_chunks(records, size))
+    blocks = jax.vmap(functools.partial(kernel, function, *shared))(in_chunks(records, size))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], blocks)
 
 
