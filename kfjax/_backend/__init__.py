@@ -2,8 +2,8 @@
 
 from kfjax._backend.batches import for_records, members_of
 from kfjax._backend.calls import Noted, compiled, fast_path, kernel, with_tangents_from
-from kfjax._backend.kernels import SMALL_BUFFER, once
-from kfjax._backend.platforms import LIBRARY_SUM
+from kfjax._backend.kernels import SMALL_BUFFER
+from kfjax._backend.platforms import LIBRARY_SUM, by_platform, once
 from kfjax._backend.products import product
 from kfjax._backend.transforms import (
     for_all,
@@ -21,6 +21,7 @@ __all__ = [
     "LIBRARY_SUM",
     "SMALL_BUFFER",
     "Noted",
+    "by_platform",
     "compiled",
     "fast_path",
     "for_all",

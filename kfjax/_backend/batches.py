@@ -58,12 +58,12 @@ def for_records(
         results = run(*given(once, (False,) * last + mapped[last:]))
         return varying_like(leaves, jax.vmap(_squeezed)(results))
 
-    def apart(mapped: Mask, *leaves: Array) -> Sequence[Array]:
+    def apart(mapped: Mask, *leaves: Array, is_rare: bool = False) -> Sequence[Array]:
         member = job
         if for_models is not None and any(mapped[:first]):
             member = job.replace(function=functools.partial(flat, for_models))
         if not stores_little:
-            return bind(leaves, member.batched(len(leaves[mapped.index(True)]), mapped))
+            return bind(leaves, member.batched(len(leaves[mapped.index(True)]), mapped, is_rare))
         run = jax.vmap(
             functools.partial(member.function, Setting()), tuple(0 if m else None for m in mapped)
         )
@@ -76,7 +76,7 @@ def for_records(
         if not own:
             return together(mapped, *leaves)
         agree = for_all(jnp.stack([jnp.all(x == x[:1]) for x in own]).all())
-        ways = (functools.partial(way, mapped) for way in (together, apart))
+        ways = functools.partial(together, mapped), functools.partial(apart, mapped, is_rare=True)
         return lax.cond(agree, *ways, *leaves)
 
     alone, squeezed = jax.jit(function), _squeezed(leaves)  # so that it is traced once

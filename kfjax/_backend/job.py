@@ -12,7 +12,8 @@ from jax import lax
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
-from kfjax._backend.platforms import Setting
+from kfjax._backend.kernels import stored_bytes
+from kfjax._backend.platforms import Setting, abreast
 from kfjax._backend.transforms import standard_promotion
 
 Flat = Callable[..., Sequence[Array]]  # of `(setting, *arrays)`
@@ -44,6 +45,8 @@ class Job:
     for_batch: Callable[[Mask, Sequence[Array]], Sequence[Array]] | None = None
 
     tangent_of: tuple[Flat, tuple[int, ...]] | None = None  # a function, and its moving arguments
+    batch_of: "tuple[Job, int, Mask, bool] | None" = None  # the arguments of `batched`
+    whole: "Job | None" = None  # before any output was dropped
 
     def __repr__(self) -> str:
         return f"<job with {len(self.outputs)} outputs>"
@@ -67,6 +70,8 @@ class Job:
 
     def keeping(self, read: Sequence[bool]) -> "Job":
         """The job for those outputs alone that are `read`."""
+        if self.batch_of is not None:
+            return self.batch_of[0].keeping(read).batched(*self.batch_of[1:])
 
         def kept(function: Any, extra: int = 0) -> Any:
             wanted = [*read, *[True] * extra]
@@ -74,6 +79,7 @@ class Job:
 
         twin, tangent_of = self.twin, self.tangent_of
         return self.replace(
+            whole=self.whole or self,
             function=kept(self.function),
             outputs=tuple(itertools.compress(self.outputs, read)),
             twin=twin and Twin(kept(twin.function), kept(twin.noting, len(twin.notes)), twin.notes),
@@ -82,12 +88,18 @@ class Job:
             tangent_of=tangent_of and (kept(tangent_of[0]), tangent_of[1]),
         )
 
-    def batched(self, size: int, mapped: Mask) -> "Job":
+    def batched(self, size: int, mapped: Mask, is_rare: bool = False) -> "Job":
         """The job for a batch, whose axis comes first in the `mapped` arguments and all outputs."""
-        in_lockstep = self.in_lockstep(mapped)
+
+        def width(setting: Setting) -> int:
+            if self.in_lockstep(mapped) or setting.one_by_one:
+                return size if self.in_lockstep(mapped) else 0
+            if setting.is_differentiated:  # which stores the moments, and their tangents
+                return abreast(2 * stored_bytes((self.whole or self).jaxpr), is_rare)
+            return abreast(stored_bytes(self.jaxpr), is_rare)
 
         def over(function: Flat, notes: int = 0) -> Flat:
-            return functools.partial(_over_batch, function, mapped + (True,) * notes, in_lockstep)
+            return functools.partial(_over_batch, function, mapped + (True,) * notes, width)
 
         def longer(shapes: Shapes, mapped: Mask | None = None) -> Shapes:
             pairs = zip(shapes, mapped or [True] * len(shapes), strict=True)
@@ -101,7 +113,8 @@ class Job:
         if twin is not None:
             twin = Twin(over(twin.function, len(twin.notes)), over(twin.noting), longer(twin.notes))
         inputs, outputs = longer(self.inputs, mapped), longer(self.outputs)
-        return Job(over(member), inputs, outputs, self.x64, twin, self.in_lockstep)
+        job = Job(over(member), inputs, outputs, self.x64, twin, self.in_lockstep)
+        return job.replace(batch_of=(self, size, mapped, is_rare))
 
     def noting(self) -> "Job":
         """The job that gives the outputs, and then the notes for its derivatives."""
@@ -117,7 +130,7 @@ class Job:
             return results + results[len(self.outputs) :]
 
         outputs, again = self.outputs + twin.notes, Twin(with_notes, noting, twin.notes)
-        return self.replace(function=twin.noting, outputs=outputs, twin=again)
+        return self.replace(function=twin.noting, outputs=outputs, twin=again, batch_of=None)
 
     def forward(self, moving: tuple[int, ...]) -> "Job":
         """The job from the inputs, the notes and the tangents of `moving` to the outputs'."""
@@ -173,16 +186,18 @@ def _of_some(
 
 
 def _over_batch(
-    function: Flat, mapped: Mask, in_lockstep: bool, setting: Setting, *args: Array
+    function: Flat, mapped: Mask, width: Callable[[Setting], int], setting: Setting, *args: Array
 ) -> Sequence[Array]:
+    """`width` is the number of members to take abreast, or zero for one after another."""
+
     def member(own: list[Array]) -> list[Array]:
         mine = iter(own)
         pairs = zip(args, mapped, strict=True)
         return list(function(setting, *(next(mine) if is_own else x for x, is_own in pairs)))
 
     members = list(itertools.compress(args, mapped))
-    if in_lockstep or not setting.one_by_one:
+    if (most := width(setting)) >= len(members[0]):
         return jax.vmap(member)(members)
-    # A gradient then takes each member forward and back while it is in the cache.
+    # A gradient then takes each member forward and back in one go, and stores nothing of it.
     each = jax.checkpoint(member, prevent_cse=False) if setting.is_differentiated else member
-    return lax.map(each, members)
+    return lax.map(each, members, batch_size=most or None)

@@ -33,8 +33,17 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
         job = equation.params.get("job")
-        for body in jaxprs_in_params(equation.params) if job is None else [job.jaxpr]:
+        bodies = list(jaxprs_in_params(equation.params)) if job is None else [job.jaxpr]
+        if platforms := equation.params.get("branches_platforms"):  # only a CPU's branch counts
+            bodies = [bodies[next(i for i, x in enumerate(platforms) if x is None or "cpu" in x)]]
+        for body in bodies:
             yield from equations(body)
+
+
+def stored_bytes(jaxpr: Any) -> int:
+    """The size of what a traced function's loops put out."""
+    loops: Any = (x for x in equations(jaxpr) if x.primitive.name == "scan")
+    return sum(x.aval.size * x.aval.dtype.itemsize for loop in loops for x in loop.outvars)
 
 
 def _calls_a_library(equation: Any) -> bool:
@@ -72,8 +81,3 @@ def as_one_kernel(function: Callable[..., Sequence[Array]], *args: Array) -> Seq
     first, outputs = jax.jit(marked)(*lax.optimization_barrier(args))
     set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return outputs
-
-
-def once(x: Array) -> Array:
-    """x, computed once on a CPU. XLA would repeat cheap work in each operation that reads it."""
-    return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)

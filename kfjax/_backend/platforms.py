@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,10 @@ LIBRARY_SUM = 4096
 _FUSED = 24
 # and up to this depth they are written out term by term, where that is better still.
 _WRITTEN_OUT = 8
+
+# An accelerator takes a batch in blocks that store at most so much. A way that may not run at all
+# still has its memory set aside, and gets less.
+_BLOCK_BYTES, _RARE_BYTES = 2**33, 2**29
 
 
 class Setting(NamedTuple):
@@ -32,6 +37,22 @@ class Setting(NamedTuple):
     def one_by_one(self) -> bool:
         """Do members that share nothing take turns, so as to stay in the cache, or go abreast?"""
         return self.is_cpu
+
+
+def abreast(member_bytes: int, is_rare: bool) -> int:
+    """How many members an accelerator takes at once, if each stores so much."""
+    most = (_RARE_BYTES if is_rare else _BLOCK_BYTES) // max(member_bytes, 1)
+    return 1 << max(most.bit_length() - 1, 0)
+
+
+def by_platform(loop: Callable[..., Array], call: Callable[..., Array], *args: Array) -> Array:
+    """A short loop for a CPU's kernel, or a library's call where each turn would take launches."""
+    return lax.platform_dependent(*args, cpu=loop, default=call)
+
+
+def once(x: Array) -> Array:
+    """x, computed once on a CPU. XLA would repeat cheap work in each operation that reads it."""
+    return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
 
 
 def fused_depth(left: tuple[int, ...], right: tuple[int, ...]) -> int:

@@ -14,12 +14,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 from kfjax._backend import Noted, compiled, jit
 from kfjax._core.arrays import all_finite, nan_unless
 from kfjax._engine import rounding
-from kfjax._engine.anchored import Anchored, with_tangents
+from kfjax._engine.anchored import Anchored
 from kfjax._engine.loop import StepResult, run_forward
 from kfjax._engine.method import Method, prepared
 from kfjax._engine.problem import Observed, Problem, Record, System
 from kfjax._engine.smoother import Backward, on_covariances, on_factors
 from kfjax._engine.step import Step
+from kfjax._engine.tangents import with_tangents
 from kfjax._engine.updates import Covariance, Gain
 
 

@@ -142,7 +142,9 @@ def _apply_chunks(
     return x[..., None], jax.tree.map(output, to_outputs)
 
 
-def _in_blocks(function: Callable[..., PyTree], shared: tuple, records: PyTree, most: int) -> PyTree:
+def _in_blocks(
+    function: Callable[..., PyTree], shared: tuple, records: PyTree, most: int
+) -> PyTree:
     """`function` of about `most` records at a time. A CPU takes such blocks in turn."""
     total, most = len(jax.tree.leaves(records)[0]), max(most, _LEAST_BLOCK)
     if total <= 2 * most:

@@ -184,7 +184,7 @@ def _guarded(
 ) -> Covariance:
     """P after its update, in Joseph's form, and NaN if even that has lost its digits.
 
-    Each test marks its own row, and the NaN spreads from there: to gather them costs a GPU a launch.
+    Each test marks its own row, and the NaN spreads: to gather them would cost a GPU a launch.
     """
     eps = epsilon(P)
     most = eps ** (_MOST_WIDENED if is_widened else _MOST_SHRINKAGE)

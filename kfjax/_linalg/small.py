@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend import kernel, product
+from kfjax._backend import by_platform, kernel, product
 
 # Powers of eps, for limits at which half of the digits, or a quarter of them, are left.
 HALF_DIGITS, QUARTER_DIGITS = 0.5, 0.25
@@ -70,9 +70,18 @@ def whitener(S: Float[Array, "m m"], *, fast: bool = False) -> Float[Array, "m m
     if fast and UNROLLED < m <= _HALVED:
         return _by_halves(S)
     if m > LOOPED:
-        return lower_inverse(lax.linalg.cholesky(S))
+        return _by_library(S)
     if m <= UNROLLED:
         return _whitener_by_entries(S)
+    return by_platform(_by_rows, _by_library, S)
+
+
+def _by_library(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    return jax.scipy.linalg.solve_triangular(lax.linalg.cholesky(S), eye(len(S), S), lower=True)
+
+
+def _by_rows(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    m = len(S)
     index = jnp.arange(m)[:, None]
 
     def eliminate(j: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -90,7 +99,7 @@ def _by_halves(S: Float[Array, "m m"], in_kernel: bool = False) -> Float[Array, 
     if len(S) <= _ONE_KERNEL and not in_kernel:
         return kernel(lambda S: _by_halves(S, True), S)
     if len(S) <= LOOPED:
-        return whitener(S)
+        return _by_rows(S) if len(S) > UNROLLED else whitener(S)
     h = len(S) // 2
     first = _by_halves(S[:h, :h], in_kernel)
     below = mm(S[h:, :h], first.T)

@@ -130,7 +130,7 @@ def over_records(function: Callable[..., Tree], axes: Record) -> Callable[..., T
 
 
 def as_given(system: System, tree: Tree) -> Tree:
-    """A pytree in the caller's precision, by which a diffuse start tells data from round-off."""
+    """A pytree in the caller's precision: for results, and to tell data from round-off."""
     if not system.is_widened:
         return tree
     return jax.tree.map(lambda x: x.astype(jnp.float32) if x.dtype == jnp.float64 else x, tree)

@@ -37,7 +37,8 @@ class Filter(Pass[PyTree]):
     def body(self, run: Run, step: Step, problem: Problem) -> tuple[PyTree, Ending]:
         system, start = problem.system, None
         if system.unknown is None:
-            rows = (forward := run(lambda _, now: self.row(_moments(now), now, None))).outputs
+            forward = run(lambda _, now: as_given(system, self.row(_moments(now), now, None)))
+            rows = forward.outputs
         else:
             forward = run(lambda _, result: result)
             rows, start = compiled(self._diffuse, *as_given(system, (system, forward.outputs)))
