@@ -28,6 +28,7 @@ class Work(NamedTuple):
     kfjax: Callable[[Fields, Array], Array]
     dynamax: Callable[[Fields, Array], Array]
     gradient: str | None = None
+    scan: Callable[[Fields, Array], Array] | None = None  # for a machine without dynamax
 
 
 class Cell(NamedTuple):
@@ -55,21 +56,43 @@ def _dynamax(field: str) -> Callable[[Fields, Array], Array]:
     return run
 
 
+def _scan(f: Fields, y: Array) -> Array:
+    """The textbook's filter, with no checks and no gaps."""
+
+    def step(prior: tuple[Array, Array], y: Array) -> tuple[tuple[Array, Array], Array]:
+        (x, P), A, C = prior, f["A"], f["C"]
+        K = jnp.linalg.solve(C @ P @ C.T + f["R"], C @ P).T
+        x, P = x + K @ (y - C @ x), P - K @ C @ P
+        return (A @ x, A @ (P + P.T) / 2 @ A.T + f["Q"]), x
+
+    with jax.default_matmul_precision("highest"):
+        return jax.lax.scan(step, (f["x0"], f["P0"]), y)[1]
+
+
 def _two_stages(f: Fields, y: Array) -> Array:
     faults = kf.Faults.drift(_model(f), sensors=range(y.shape[1]), Q=f["Qf"], P0=1)
     return kf.two_stage_filter(_model(f), faults, y).fault_mean
 
 
-def _joint_filter(f: Fields, y: Array) -> Array:
+def _joint_filter(peer: str, f: Fields, y: Array) -> Array:
     one = jnp.eye(y.shape[1], dtype=y.dtype)
     joint = {name: block_diag(f[name], one) for name in ("A", "P0")}
     joint |= {"Q": block_diag(f["Q"], f["Qf"]), "C": jnp.hstack([f["C"], one])}
     joint |= {"x0": jnp.pad(f["x0"], (0, len(one)))}
-    return _FILTER.dynamax(f | joint, y)[:, len(f["A"]) :]
+    return getattr(_FILTER, peer)(f | joint, y)[:, len(f["A"]) :]
+
+
+def _from_steady(peer: str, f: Fields, y: Array) -> Array:
+    return getattr(_FILTER, peer)(f | {"P0": f["steady"] + f["P0"]}, y)
+
+
+def _with_peers(ours: Callable[..., Array], theirs: Callable[..., Array], gradient: str) -> Work:
+    dynamax, scan = (functools.partial(theirs, peer) for peer in ("dynamax", "scan"))
+    return Work(ours, dynamax, gradient, scan)
 
 
 _LIKELIHOOD = Work(lambda f, y: kf.log_likelihood(_model(f), y), _dynamax("marginal_loglik"))
-_FILTER = Work(lambda f, y: kf.filter(_model(f), y).mean, _dynamax("filtered_means"))
+_FILTER = Work(lambda f, y: kf.filter(_model(f), y).mean, _dynamax("filtered_means"), scan=_scan)
 _SMOOTHER = Work(lambda f, y: kf.smooth(_model(f), y).mean, _dynamax("smoothed_means"))
 WORK = {
     "likelihood": _LIKELIHOOD,
@@ -78,10 +101,10 @@ WORK = {
     "a loss's gradient": _FILTER._replace(gradient="A"),
     "the same, smoothed": _SMOOTHER._replace(gradient="A"),
     "likelihood's gradient": _LIKELIHOOD._replace(gradient="A"),
-    "two stages' gradient": Work(_two_stages, _joint_filter, "Qf"),
-    "Wiener's gradient": Work(
+    "two stages' gradient": _with_peers(_two_stages, _joint_filter, "Qf"),
+    "Wiener's gradient": _with_peers(
         lambda f, y: kf.wiener_filter(_model(f), y, mismatch=f["P0"]).mean,
-        lambda f, y: _FILTER.dynamax(f | {"P0": f["steady"] + f["P0"]}, y),
+        _from_steady,
         "P0",
     ),
 }

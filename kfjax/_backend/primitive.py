@@ -18,6 +18,7 @@ from jaxtyping import Array
 
 from kfjax._backend.job import Job, is_floating
 from kfjax._backend.kernels import as_one_kernel, should_be_a_kernel
+from kfjax._backend.lowering import lower
 from kfjax._backend.platforms import Setting
 from kfjax._backend.transforms import standard_promotion, varying_like
 
@@ -119,11 +120,7 @@ def _lower(ctx: Any, *args: Any, job: Job, is_cpu: bool) -> Any:
     function = jaxpr_as_fun(jaxpr)
     if is_cpu and should_be_a_kernel(jaxpr):
         function = functools.partial(as_one_kernel, function)
-
-    # The body has been traced on bare shapes, without what `shard_map` adds to a type.
-    bare = [ShapedArray(x.shape, x.dtype) for x in ctx.avals_in]
-    with jax.enable_x64(job.x64):
-        return mlir.lower_fun(function)(ctx.replace(avals_in=bare), *args)
+    return lower(function, job.x64, ctx, *args)
 
 
 _job_p = Primitive("kfjax_job")

@@ -13,6 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from kfjax._backend import platforms
+from kfjax._backend.lowering import lower
 from kfjax._backend.transforms import varying_like
 
 Left, Right = Float[Array, "*#batch i k"], Float[Array, "*#batch k j"]
@@ -44,9 +45,8 @@ def _summed_to(like: Any, X: Array) -> Array:
 
 def _lower(ctx: Any, *args: Any, is_cpu: bool) -> Any:
     form = platforms.cpu_product if is_cpu else platforms.accelerator_product
-    bare = [jax.core.ShapedArray(x.shape, x.dtype) for x in ctx.avals_in]
-    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-        return mlir.lower_fun(form, multiple_results=False)(ctx.replace(avals_in=bare), *args)
+    x64 = jax.enable_x64.value or ctx.avals_in[0].dtype == jnp.float64
+    return lower(lambda A, B: [form(A, B)], x64, ctx, *args)
 
 
 _product_p = Primitive("kfjax_product")

@@ -106,7 +106,9 @@ class Function(Pytree):
             leaves = [each[0] if len(each) == 1 else jax.lax.complex(*each) for each in parts]
             arrays = jax.tree.unflatten(jax.tree.structure(self.arrays), leaves)
             function = eqx.combine(arrays, self.source.rest)
-            value = jnp.asarray(function(x, u if shape is None else u.reshape(shape)))
+            # An accelerator would otherwise take float32 products to three digits.
+            with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+                value = jnp.asarray(function(x, u if shape is None else u.reshape(shape)))
             if jnp.iscomplexobj(value):
                 raise ValueError("It returns complex numbers: stack the real and imaginary parts.")
             shapes.append(value.shape)

@@ -117,6 +117,10 @@ def checked_record(model: AnyModel, y: Numbers, u: Numbers) -> tuple[AnyModel, A
 def checked_measurements(model: LinearModel, y: Numbers) -> AnyArray:
     """y with a row for each step and a column for each output."""
     y, outputs, C = as_array("y", y), model._sizes()[1], getattr(model, "C", None)
+    if any(map(jax.export.is_symbolic_dim, y.shape)):
+        raise ValueError(
+            "y has a symbolic shape, but a filter is compiled for one length at a time."
+        )
     if outputs > 1 and y.shape in ((outputs,), (outputs, 1)) and C is not None and C.ndim == 2:
         with advising(regressors_hint(C)):
             return checks.series("y", y, "T", outputs)

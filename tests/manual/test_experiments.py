@@ -7,7 +7,7 @@ from tests.manual.running import ROOT, run_python
 pytestmark = pytest.mark.manual
 
 # These need a quiet machine, minutes, the CUDA compiler or their data.
-LEFT_OUT = re.compile(r".*_speed|billion|gpu_compile|converter|drive|heater|imu|tennessee")
+LEFT_OUT = re.compile(r".*_speed|billion|gpu_.*|converter|drive|heater|imu|tennessee")
 
 EXPERIMENTS = [
     path.stem

@@ -1,0 +1,119 @@
+"""Records that share their gains: each way that their means may take, against a dense Gaussian."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kfjax as kf
+from kfjax._engine import means
+from tests.oracle import FILTERED, SMOOTHED, assert_fields, oracle, random_problem
+
+
+@pytest.fixture
+def ways(monkeypatch):
+    """The names of the ways that were taken. Blocks are made small."""
+    taken = []
+
+    def spy(way):
+        return lambda *args: taken.append(way.__name__) or way(*args)
+
+    for name in ("_by_products", "_side_by_side"):
+        monkeypatch.setattr(means, name, spy(getattr(means, name)))
+    monkeypatch.setattr(means, "_BLOCK_BYTES", 0)
+    monkeypatch.setattr(means, "_LEAST_BLOCK", 40)
+    return taken
+
+
+def batch_like(y, records):
+    return y + np.random.default_rng(0).normal(size=(records, *y.shape))
+
+
+def member(batch, i):
+    return jax.tree.map(lambda leaf: leaf[i], batch)
+
+
+@pytest.mark.parametrize(
+    "records, steps, way",
+    [(5, 7, "_side_by_side"), (131, 17, "_by_products"), (128, 20, "_by_products")],
+)
+def test_a_batch_equals_the_oracle(ways, records, steps, way):
+    fields, y, u = random_problem(0, n=2, steps=steps)
+    model, y = kf.Model(**fields), batch_like(y, records)
+    options = {"method": "covariance"}
+    both = jax.vmap(
+        lambda y: (kf.filter(model, y, u, **options), kf.smooth(model, y, u, **options))
+    )
+    filtered, smoothed = member(both(y), -1)
+    expected = oracle(model, y[-1], u)
+    assert set(ways) == {way}
+    assert_fields(filtered, expected, FILTERED)
+    assert_fields(filtered.next, expected.next, ("mean", "cov"))
+    assert_fields(smoothed, expected.smoothed, SMOOTHED)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [kf.filter, kf.smooth])
+def test_a_gradient_by_products_equals_the_oracles_differences(ways, run):
+    fields, y, u = random_problem(1, n=2, steps=11)
+    rng, y = np.random.default_rng(1), batch_like(y, 131)
+    u = u + rng.normal(size=(131, *u.shape))
+    weights = np.zeros((131, 11, 2))
+    weights[[0, 130]] = rng.normal(size=(2, 11, 2))
+    moves = {name: 0.1 * rng.random() * x for name, x in fields.items()}
+
+    def model(t):
+        return kf.Model(**{name: x + t * moves[name] for name, x in fields.items()})
+
+    def loss(t):
+        estimate = jax.vmap(lambda y, u: run(model(t), y, u, method="covariance").mean)
+        return jnp.sum(weights * estimate(y + t, u - t))
+
+    def by_oracle(t):
+        results = {i: oracle(model(t), y[i] + t, u[i] - t) for i in (0, 130)}
+        results = {i: r if run is kf.filter else r.smoothed for i, r in results.items()}
+        return sum(np.sum(weights[i] * result.mean) for i, result in results.items())
+
+    slope = jax.jit(jax.grad(loss))(0.0)
+    assert "_by_products" in ways
+    assert_allclose(slope, (by_oracle(1e-5) - by_oracle(-1e-5)) / 2e-5, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda model, y: (r := kf.filter(model, y, method="covariance"), (r.mean**2).sum())[::-1],
+        lambda model, y: (s := kf.log_likelihood(model, y, method="covariance"), s),
+        lambda model, y: (r := kf.filter(model, y, robust=kf.Gate()), (r.mean**2).sum())[::-1],
+    ],
+    ids=["means", "likelihood", "gated"],
+)
+def test_an_infinite_reading_leaves_the_other_records_their_gradient(score):
+    def loss(Q, y):
+        values, results = jax.vmap(lambda y: score(kf.Model(A=0.9, C=1, Q=Q, R=1, P0=1), y))(y)
+        return jnp.where(getattr(results, "ok", ~jnp.isnan(values)), values, 0).sum(), values
+
+    y = np.random.default_rng(0).normal(size=(4, 6))
+    y[0, 3] = np.inf
+    (found, values), (right, _) = (
+        jax.jit(jax.grad(loss, has_aux=True))(0.5, x) for x in (y, y[1:])
+    )
+    assert np.isnan(values).tolist() == [True, False, False, False]
+    assert_allclose(found, right, 1e-12)
+
+
+@pytest.mark.optimised
+def test_a_record_of_many_windows_equals_its_pieces():
+    fields, _, _ = random_problem(0, n=4, varying=False, full=False)
+    model, y = kf.Model(**fields), np.random.default_rng(0).normal(size=(4999, 2))
+    y[3000:3010, 0] = np.nan  # after the gain has settled
+    whole = jax.jit(lambda y: kf.filter(model, y, method="covariance"))(y)
+    pieces = [kf.filter(model, y[:500])]
+    for first in range(500, len(y), 500):
+        pieces.append(kf.filter(model, y[first : first + 500], start=pieces[-1]))
+    for name in ("mean", "cov"):
+        joined = np.concatenate([getattr(piece, name) for piece in pieces])
+        assert_allclose(getattr(whole, name), joined, 1e-11, 1e-12)
+    assert_allclose(whole.log_likelihood, sum(piece.log_likelihood for piece in pieces), 1e-12)
