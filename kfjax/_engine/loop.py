@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from kfjax._core.arrays import nan_unless
+from kfjax._engine import rounding
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.problem import Problem, Record, System
 from kfjax._engine.settling import with_steady_exit
@@ -26,6 +28,7 @@ class StepResult(NamedTuple):
     link: PyTree = None  # this and the rest are those of `Update` and of the next `Prediction`
     sensor: tuple[Array, Array] | None = None
     screening: Screening | None = None
+    cov_state: PyTree = None  # of the prediction
 
 
 class ForwardResult(NamedTuple):
@@ -48,7 +51,7 @@ def run_forward(step: Step, problem: Problem, output: Output, fast: bool) -> For
     if (own := step.own_loop()) is not None:
         return own(problem, output)
     system, observed, record = problem
-    step = with_steady_exit(step, problem) if fast else step
+    given, step = step, with_steady_exit(step, problem) if fast else step
 
     def advance(carry: tuple, system: System, reading: Reading) -> tuple[tuple, PyTree]:
         prior, deviance, peak = carry
@@ -57,6 +60,8 @@ def run_forward(step: Step, problem: Problem, output: Output, fast: bool) -> For
         P, gain, estimate = step.covariance(prior.cov_state), update.gain, update.estimate
         S = innovation_cov(P, *(update.sensor or (system.C, system.R)))
         result = StepResult(prior.mean, P, S, gain, estimate, link, update.sensor, update.screening)
+        started = prior.cov_state if step is given else step.inner_state(prior.cov_state)  # type: ignore
+        result = result._replace(cov_state=started)
         deviance = kahan_add(*deviance, deviance_of(system, result))
         peak = None if peak is None else jnp.maximum(peak, abs(lax.stop_gradient(estimate.mean)))
         return (Prediction(x, cov_state), deviance, peak), output(system, result)
@@ -68,6 +73,8 @@ def run_forward(step: Step, problem: Problem, output: Output, fast: bool) -> For
         advance, first, entries, length=system.length, fast=fast
     )
     P, factor = step.covariance(cov_state), step.factor(cov_state)
+    if not given.is_square_root and system.C is not None:
+        P = nan_unless(~rounding.is_frozen(system, P, problem.steps), P)
     if factor is None:
         factor = root(lax.stop_gradient(P)) if system.is_float32 else jnp.zeros_like(P)
     return ForwardResult(outputs, x, P, deviance, factor, step.memory(cov_state), peak)

@@ -14,8 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from kfjax._backend import moving, when
+from kfjax._core.arrays import nan_unless
 from kfjax._engine.problem import System, noise_scale_of
-from kfjax._linalg.small import diagonal, epsilon, eye, mm, mv
+from kfjax._linalg.doubling import growth
+from kfjax._linalg.factor import semidefinite_whitener
+from kfjax._linalg.small import diagonal, epsilon, eye, mm, mv, plus, row_products
 
 # Round-off in a mean is harmless up to this part of its standard deviation.
 _SMALL = 0.1
@@ -33,6 +37,12 @@ _VAGUE = -0.5
 # error itself is then near 1%.
 _GRADIENT_ERROR = 0.3
 
+# The same for a derivative that passes from one piece of a record to the next.
+_CUT_ERROR = 0.01
+
+# Once the terms of `C P C'` are so much larger than it, the gain may be off by this share at most.
+_CANCELS, _GAIN_ERROR = 1e3, 1e-4
+
 
 class Rounding(NamedTuple):
     """For each state, and then any outputs: its size, and the round-off that it may have."""
@@ -40,10 +50,12 @@ class Rounding(NamedTuple):
     size: Float[Array, " entry"]
     tolerance: Float[Array, " entry"]  # infinite if there is no telling
     is_output: Bool[Array, " entry"]
+    grows: Bool[Array, ""] | None = None  # at each step, whatever the sizes
 
     @property
     def inaccurate(self) -> Bool[Array, " entry"]:
-        return epsilon(self.size) * self.size > self.tolerance
+        is_large = epsilon(self.size) * self.size > self.tolerance
+        return is_large if self.grows is None else is_large | self.grows
 
 
 def check(
@@ -114,14 +126,61 @@ def _resolution(system: System) -> Float[Array, " state"]:
     return jnp.where(is_direct, noise / jnp.where(is_direct, C * C, 1), jnp.inf).min(0)
 
 
-def needs_factor(system: System, P: Float[Array, "state state"]) -> Bool[Array, ""]:
+def needs_factor(
+    system: System, P: Float[Array, "state state"], ratio: float | None = None
+) -> Bool[Array, ""]:
     """Is P still so vague that only a factor of it holds what the measurements have told?"""
     system, variance = _last(system), jnp.where(jnp.isfinite(diagonal(P)), diagonal(P), 0)
     if system.C is None:
         return jnp.array(False)
     seen = system.C * system.C
     noise = diagonal(system.R) + mv(seen, system.noise_scale)
-    return jnp.any((noise > 0) & (mv(seen, variance) > epsilon(P) ** _VAGUE * noise))
+    return jnp.any((noise > 0) & (mv(seen, variance) > (ratio or epsilon(P) ** _VAGUE) * noise))
+
+
+def is_frozen(
+    system: System, P: Float[Array, "state state"], steps: Array | int
+) -> Bool[Array, ""]:
+    """Is P so vague in one direction that its round-off hides what readings add in another?
+
+    Each step's error in `C P C'` is small, but a filter with a small gain sums very many of them.
+    """
+    (system, P), eps = lax.stop_gradient((_last(system), P)), epsilon(P)
+    terms, seen = mv(system.C**2, diagonal(P)), abs(row_products(mm(system.C, P), system.C))
+    S = seen + diagonal(system.R)
+    memory = jnp.minimum(jnp.asarray(steps, P.dtype), S / seen)
+    error = jnp.minimum(eps * terms * memory, seen + eps * terms)
+    return jnp.any((terms > _CANCELS * seen) & (error * memory > _GAIN_ERROR * S))
+
+
+def is_amplified(system: System, P: Float[Array, "state state"], steps: Array | int) -> Array:
+    """Has the filter rested on an unstable solution of its Riccati equation, for too long?
+
+    Exact sensors can hold a variance at zero there, while the mean's round-off grows at each step.
+    """
+    system, P = lax.stop_gradient((_last(system), P))
+    A, C, eps = system.A, system.C, epsilon(P)
+
+    def judge(_: Array) -> Bool[Array, ""]:
+        Z = semidefinite_whitener(mm(C, P, C.T) + system.R)
+        H = mm(plus(mm(A, P, C.T), system.N), Z.T)
+        scale = jnp.sqrt(abs(diagonal(P)))
+        moved = mm(A, P, A.T) + system.W - mm(H, H.T) - P
+        closed, own = lax.map(lambda M: growth(M)[0], jnp.stack([A - mm(H, Z, C), A]))
+        rate = (closed - jnp.maximum(own, 0)) * jnp.asarray(steps, P.dtype)
+        return jnp.all(abs(moved) <= eps**0.5 * scale * scale[:, None]) & (
+            rate > -0.6 * np.log(eps)
+        )
+
+    return when(jnp.any(diagonal(system.R) == 0), judge, jnp.array(False))
+
+
+def through_cut(system: System, P: Float[Array, "state state"]) -> Float[Array, "state state"]:
+    """P, with NaN for its derivatives in A and C if it is too vague for its dtype to hold them."""
+    if system.C is None:
+        return P
+    is_lost = needs_factor(system, P, _CUT_ERROR / epsilon(P))
+    return P + sum(moving(nan_unless(~is_lost, 0 * M)).sum() for M in (system.A, system.C))
 
 
 def _last(system: System) -> System:
@@ -146,6 +205,11 @@ def _describe(rounding: Rounding) -> str | None:
     rounding = jax.device_get(rounding)
     if not rounding.inaccurate.any():
         return None
+    if rounding.grows:
+        return (
+            "Round-off spoils the estimates: the exact sensors hold a variance at zero, where the "
+            "filter is unstable, so its errors grow at each step. Give R or P0 a little more."
+        )
     i = int(rounding.inaccurate.argmax())
     size, tolerance = rounding.size[i], rounding.tolerance[i]
     name = f"output {i - (~rounding.is_output).sum()}" if rounding.is_output[i] else f"state {i}"

@@ -57,8 +57,9 @@ class Call(NamedTuple):
     gate: Gate | None = None
     intervals: Float[Array, " time"] | None = None  # from each stamp to the next, if continuous
     observed: Bool[Array, "time output"] | None = None  # if all members of a batch have these gaps
-    has_valid_model: np.bool_ | None = None  # these two are set if that was seen while tracing
+    has_valid_model: np.bool_ | None = None  # these are set if that was seen before compiling
     has_valid_data: np.bool_ | None = None
+    has_noisy_sensors: np.bool_ | None = None
 
     @property
     def is_linear(self) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._backend import jit, members_of
-from kfjax._core.arrays import all_finite
+from kfjax._core.arrays import all_finite, is_concrete
 from kfjax._core.padding import Padding, is_eager, padding_for
 from kfjax._core.pytrees import from_fields, structure
 from kfjax._engine import rounding
@@ -65,6 +65,9 @@ class Outcome(NamedTuple):
 def outcome_of(call: Call, system: System, ending: Ending) -> Outcome:
     """The outcome of a pass that has ended so."""
     rounded = call.rounding(system, ending.mean, ending.size, ending.cov)
+    if call.is_linear and call.has_noisy_sensors is None:
+        steps = len(call.y) if call.length is None else call.length
+        rounded = rounded._replace(grows=rounding.is_amplified(system, ending.cov, steps))
     is_valid = all_finite(system.P0, call.model.x0 if call.start is None else call.start.mean)
     is_sound = jnp.isfinite(ending.log_likelihood)
     return Outcome.of(call, is_valid, is_sound, rounded, ending.is_final)
@@ -120,6 +123,8 @@ def as_rows(
 
 def execute(task: Task[Result], method: Method) -> Result:
     """Run a task for a user."""
+    if is_concrete(R := task.call.model.R) and np.asarray(R).diagonal(0, -2, -1).all():
+        task = dataclasses.replace(task, call=task.call._replace(has_noisy_sensors=np.True_))
     if not is_eager(task, method):
         return _traced(*_decided(task, method))
     result, outcome = attempt(task, method)

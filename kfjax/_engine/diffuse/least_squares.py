@@ -18,7 +18,7 @@ from kfjax._engine.diffuse.initial import hidden_states, without_round_off, zero
 from kfjax._engine.diffuse.posterior import CANCELLED, DiffusePosterior, Start, exact_product
 from kfjax._engine.problem import System
 from kfjax._linalg.scan import at_step
-from kfjax._linalg.small import epsilon, eye, line, mm, mv, snap
+from kfjax._linalg.small import epsilon, eye, line, mm, mv, plus, snap
 
 # What is left of a column is round-off up to this power of eps of the terms that made it: five
 # roundings in float32. It is information from so many times that, and in between undecided.
@@ -29,11 +29,15 @@ _FAINT = 0.25
 
 
 class Responses(NamedTuple):
-    """A filter's results as functions of δ: the first column is for δ = 0."""
+    """A filter's innovations as functions of δ, whose first column is for δ = 0, and its gains.
+
+    The means' responses to δ follow from the gains, and are too many to store.
+    """
 
     pivots: Float[Array, "time output"]  # of the whitener, and zero where not observed
     normalized: Float[Array, "time output column"]
-    mean: Float[Array, "time state column"]
+    K: Float[Array, "time state output"]
+    J: Float[Array, "time state output"] | None
 
 
 class Solution(NamedTuple):
@@ -127,43 +131,44 @@ class Regression(NamedTuple):
     terms: Float[Array, "time output diffuse"]  # the squared size of what went into each entry
     hidden: Bool[Array, " diffuse"]  # the parts of δ that no sensor can ever see
     hidden_states: Bool[Array, " state"]
+    last: Float[Array, "state diffuse"]  # the last estimate's response to δ
 
 
-def regression(system: System, responses: Responses) -> Regression:
+def _respond(system: System, Phi: Array, K: Array, J: Array | None) -> tuple[Array, Array]:
+    """From a prediction's response to δ, those of the estimate and of the next prediction."""
+    e = -mm(system.C, Phi)
+    after = Phi + mm(K, e)
+    return after, plus(mm(system.A, after), None if J is None else mm(J, e))
+
+
+def regression(system: System, responses: Responses, fast: bool) -> Regression:
     """The rows of a record, with no spurious information from round-off in A."""
-    B, (pivots, normalized, mean) = system.unknown, responses
-    assert B is not None
+    still, (pivots, _, *gains) = lax.stop_gradient((system, responses))
+    assert (B := still.unknown) is not None
     states = hidden_states(system.A, system.C, system.noise_scale)
     hidden = (states[:, None] & (B != 0)).any(0)
-    # Cancellation in the last time update counts as well as that in the measurement.
-    A, C, pivots, mean = lax.stop_gradient((system.A, system.C, pivots, mean[..., 1:]))
-    size = jnp.concatenate(
-        [abs(B)[None], _each_step(abs(A) + zeros_on_diagonal(A), abs(mean))[:-1]]
-    )
-    terms = (pivots[..., None] * _each_step(abs(C), size)) ** 2
-    rows = jnp.where(jnp.pad(hidden, (1, 0)), 0, normalized)
-    return Regression(rows, jnp.where(hidden, 0, terms), hidden, states)
 
+    def step(carry: tuple, system: System, pivots: Array, *gains: Array) -> tuple[tuple, Array]:
+        # Cancellation in the last time update counts as well as that in the measurement.
+        (Phi, size, _), A = carry, abs(system.A) + zeros_on_diagonal(system.A)
+        after, Phi = _respond(system, Phi, *gains)
+        return (Phi, mm(A, abs(after)), after), (pivots[:, None] * mm(abs(system.C), size)) ** 2
 
-def _each_step(M: Float[Array, "*time i k"], X: Float[Array, "time k j"]) -> Array:
-    """`M X` at each step, by a loop over k: one long sum would be a library call."""
-
-    def add(k: Array, total: Array) -> Array:
-        return total + line(M, k, M.ndim - 1) * line(X, k, 1)
-
-    zeros = jnp.zeros((len(X), M.shape[-2], X.shape[-1]), X.dtype)
-    return lax.fori_loop(0, X.shape[1], add, zeros)
+    first, stacked = (B, abs(B), B), (pivots, *gains)
+    (*_, last), terms = scan_record(step, first, (still,), stacked, length=still.length, fast=fast)
+    rows = jnp.where(jnp.pad(hidden, (1, 0)), 0, responses.normalized)
+    return Regression(rows, jnp.where(hidden, 0, terms), hidden, states, last)
 
 
 def estimate_start(system: System, responses: Responses, fast: bool) -> Start:
     """δ given a whole record."""
-    problem = regression(system, responses)
+    problem = regression(system, responses, fast)
     d = len(problem.hidden)
     found = solve(problem.rows.reshape(-1, d + 1), _row_sums(problem.terms.reshape(-1, d).T))
     is_sound = found.is_decided & none_lost(system, responses, problem, found, fast)
-    k = jnp.int32(len(responses.mean) if system.length is None else system.length) - 1
+    k = jnp.int32(len(responses.K) if system.length is None else system.length) - 1
     is_spurious = ~problem.hidden_states[:, None] & problem.hidden
-    D = exact_product(jnp.where(is_spurious, 0, at_step(responses.mean, k)[:, 1:]), found.V)
+    D = exact_product(jnp.where(is_spurious, 0, problem.last), found.V)
     A = without_round_off(at_step(system.A, k), problem.hidden_states)
     posterior = DiffusePosterior(found.mean, found.U, found.V, exact_product(A, D))
     return Start(posterior, nan_unless(is_sound, found.residual + found.log_det))
@@ -176,20 +181,22 @@ def none_lost(
     V, n = lax.stop_gradient(jnp.where(problem.hidden[:, None], 0, found.V)), system.A.shape[-1]
     eps, tiny = epsilon(V), float(jnp.finfo(V.dtype).tiny)
 
-    def step(carry: tuple, observed: Array, mean: Array) -> tuple[tuple, None]:
-        readings, was_faint, was_missing, missed, is_sound = carry
-        left, terms = abs(mm(mean[:, 1:], V)), mm(abs(mean[:, 1:]), abs(V))
+    def step(carry: tuple, system: System, observed: Array, *gains: Array) -> tuple[tuple, None]:
+        Phi, readings, was_faint, was_missing, missed, is_sound = carry
+        after, Phi = _respond(system, Phi, *gains)
+        left, terms = abs(mm(after, V)), mm(abs(after), abs(V))
         # An entry that A zeroes exactly goes in one step. One that dies out is faint first.
         is_gone = left <= jnp.maximum(eps**CANCELLED * terms, tiny ** (CANCELLED / 2))
         is_faint = ~is_gone & (left <= jnp.maximum(eps**_FAINT * terms, tiny**_FAINT))
         missed |= jnp.any(was_faint & is_gone) & was_missing
         is_sound &= ~jnp.any(missed & observed)
-        return (readings + observed, is_faint, ~observed & (readings < n), missed, is_sound), None
+        is_early = ~observed & (readings < n)
+        return (Phi, readings + observed, is_faint, is_early, missed, is_sound), None
 
     def look(is_sound: Array) -> Array:
-        steps = responses.pivots != 0, lax.stop_gradient(responses.mean)
+        still, steps = lax.stop_gradient((system, (responses.pivots != 0, *responses[2:])))
         no = jnp.zeros_like(steps[0][0])
-        first = no.astype(jnp.int32), jnp.zeros((n, len(V)), bool), no, no, is_sound
-        return scan_record(step, first, (), steps, length=system.length, fast=fast)[0][-1]
+        first = still.unknown, no.astype(jnp.int32), jnp.zeros((n, len(V)), bool), no, no, is_sound
+        return scan_record(step, first, (still,), steps, length=system.length, fast=fast)[0][-1]
 
     return when(found.rank + problem.hidden.sum() < len(V), look, jnp.array(True))

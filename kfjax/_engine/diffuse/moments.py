@@ -20,13 +20,7 @@ from kfjax._linalg.small import mm
 def responses(gains: Gain, estimates: Estimate) -> Responses:
     """What the estimate of δ needs of each step."""
     pivots = jax.vmap(lambda whitener: whitener.pivots())(gains.whitener)
-    return Responses(pivots, estimates.normalized, estimates.mean)
-
-
-@fast_path
-def estimated(system: System, steps: tuple[Gain, Estimate], *, fast: bool) -> Start:
-    """The start, from the gain and the estimate of each step."""
-    return estimate_start(system, responses(*steps), fast)
+    return Responses(pivots, estimates.normalized, gains.K, gains.J)
 
 
 def prediction(
@@ -58,10 +52,10 @@ def moments_of(system: System, update: DiffuseUpdate, step: StepResult) -> Momen
 
 @fast_path
 def smoothed(
-    system: System, steps: tuple[Gain, Estimate], smooth: Smooth, *, fast: bool
+    system: System, given: Responses, smooth: Smooth, *, fast: bool
 ) -> tuple[Smooth, Start]:
     """The smoother's moments at each step."""
-    start = estimate_start(system, responses(*steps), fast)
+    start = estimate_start(system, given, fast)
     last, hidden = start.posterior, hidden_states(system.A, system.C, system.noise_scale)
 
     def step(D: Columns, system: System, smooth: Smooth, ahead: Columns) -> tuple:

@@ -98,7 +98,7 @@ def follow_start(
 ) -> tuple[Any, Start]:
     """Estimate δ along a record, and stack `output(system, update, steps[k])` over time."""
     assert system.unknown is not None
-    problem = regression(system, responses)
+    problem = regression(system, responses, fast)
     full_rank = jnp.sum(~problem.hidden)
 
     def step(carry: tuple, system: System, rows: Array, terms: Array, step: Any) -> tuple:

@@ -10,6 +10,7 @@ from kfjax._engine import rounding
 from kfjax._engine.diffuse import moments as diffuse
 from kfjax._engine.diffuse.recursive import DiffuseUpdate, follow_start
 from kfjax._engine.loop import StepResult
+from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending, Outputs, Pass, Run, as_given, ending_of
 from kfjax._engine.problem import Problem, System
 from kfjax._engine.step import Step
@@ -47,6 +48,10 @@ class Filter(Pass[PyTree]):
             return rows, ending
         is_final = ending.is_final & ~rounding.needs_factor(system, ending.cov)
         return rows, ending._replace(is_final=is_final)
+
+    def run(self, method: Method, problem: Problem) -> tuple[PyTree, Ending]:
+        rows, ending = super().run(method, problem)
+        return rows, ending._replace(cov=rounding.through_cut(problem.system, ending.cov))
 
     def _diffuse(self, system: System, steps: StepResult, *, fast: bool) -> tuple:
         def row(system: System, update: DiffuseUpdate, result: StepResult) -> PyTree:

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from kfjax._backend import no_tangent, standard_promotion
+from kfjax._backend import compiled, no_tangent, standard_promotion
 from kfjax._core.arrays import nan_unless
 from kfjax._engine import rounding
 from kfjax._engine.diffuse import moments as diffuse
+from kfjax._engine.diffuse.least_squares import estimate_start
 from kfjax._engine.diffuse.posterior import Start
 from kfjax._engine.loop import ForwardResult, run_forward
 from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending, Pass, Run, as_given, ending_of
 from kfjax._engine.passes.kalman import Filter
-from kfjax._engine.passes.score import for_backward, score
+from kfjax._engine.passes.score import for_backward, for_score, score
 from kfjax._engine.problem import Problem, Record, System
 from kfjax._engine.step import Step
 
@@ -46,7 +47,8 @@ class Likelihood(Pass[None]):
 
 
 def _start(system: System, forward: ForwardResult) -> Start:
-    return diffuse.estimated(*as_given(system, (system, forward.outputs)))
+    given = diffuse.responses(*forward.outputs[:2])
+    return compiled(estimate_start, *as_given(system, (system, given)))
 
 
 class Gradient(NamedTuple):
@@ -67,9 +69,9 @@ class Score(Pass[Gradient]):
     def solve(self, step: Step, problem: Problem, fast: bool) -> tuple[Gradient, Ending]:
         if not step.is_optimal or problem.system.fading is not None:
             return self._by_reverse_mode(step, problem)
-        system, forward = problem.system, run_forward(step, problem, for_backward, fast)
+        system, forward = problem.system, run_forward(step, problem, for_score, fast)
         start = None if system.unknown is None else _start(system, forward)
-        found = score(system, problem.record, forward, start and start.posterior, fast)
+        found = score(step, problem, forward, start and start.posterior, fast)
         ending = ending_of(step, problem, forward, start)
         is_accurate = rounding.keeps_gradient(system, ending.cov, problem.steps)
         found |= nan_unless(is_accurate, {name: found[name] for name in "AC"})

@@ -14,14 +14,15 @@ Reference: S. J. Koopman and N. Shephard, "Exact score for time series models in
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.diffuse.posterior import DiffusePosterior
 from kfjax._engine.loop import ForwardResult, StepResult
-from kfjax._engine.problem import Record, System
+from kfjax._engine.problem import Problem, System
 from kfjax._engine.smoother import closed_loop
-from kfjax._engine.updates import Estimate, Gain, posterior_noise, predictor_gain
+from kfjax._engine.step import Step
+from kfjax._engine.updates import Estimate, Gain, Triangle, posterior_noise, predictor_gain
 from kfjax._linalg.small import eye, mm
 
 
@@ -30,14 +31,22 @@ def for_backward(_: System, result: StepResult) -> tuple[Gain, Estimate]:
     return result.gain._replace(link=None), result.estimate
 
 
+def for_score(system: System, result: StepResult) -> tuple[Gain, Estimate, PyTree]:
+    """The same, and what the update started from."""
+    return *for_backward(system, result), result.cov_state
+
+
 def score(
-    system: System,
-    record: Record,
+    step: Step,
+    problem: Problem,
     forward: ForwardResult,
     posterior: DiffusePosterior | None,
     fast: bool,
 ) -> dict[str, Array]:
     """The gradient for each field of the system and the record, by name."""
+    (system, observed, record), (gains, estimates, cov_states) = problem, forward.outputs
+    # With many outputs a whitener is far larger than the covariance, so it is found again.
+    is_kept = not isinstance(gains.whitener, Triangle) or observed.shape[1] <= 4 * len(system.P0)
     fields = system._asdict() | record._asdict()
     names = [name for name in ("A", "C", "W", "R", "N", "y", "drive") if fields[name] is not None]
 
@@ -48,8 +57,9 @@ def score(
             return columns
         return jnp.hstack([posterior.mean_of(columns), posterior.root_of(columns)])
 
-    def step(carry: tuple, system: System, gain: Gain, estimate: Estimate) -> tuple[tuple, dict]:
+    def back(carry: tuple, system: System, estimate: Estimate, *kept: PyTree) -> tuple[tuple, dict]:
         (r, M), sums = carry
+        gain = kept[0] if is_kept else step.update_cov(system, *kept, fast)[0]  # type: ignore
         Z, Kp = gain.whitener, predictor_gain(system.A, gain)
         normalized = averaged(estimate.normalized)
         a = Z.transposed_times(normalized) - mm(Kp.T, r)
@@ -76,13 +86,8 @@ def score(
 
     nothing = jnp.zeros_like(forward.mean), jnp.zeros_like(forward.cov)
     sums = {name: jnp.zeros_like(fields[name]) for name in names if fields[name].ndim == 2}
+    steps = (estimates, gains) if is_kept else (estimates, cov_states, observed)
     ((r, M), sums), stacked = scan_record(
-        step,
-        (nothing, sums),
-        (system,),
-        forward.outputs,
-        length=system.length,
-        fast=fast,
-        reverse=True,
+        back, (nothing, sums), (system,), steps, length=system.length, fast=fast, reverse=True
     )
     return sums | stacked | {"x0": r[:, :1], "P0": (mm(r, r.T) - M) / 2}

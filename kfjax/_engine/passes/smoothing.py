@@ -64,7 +64,9 @@ def _finished(
 ) -> tuple[Smooth, Ending]:
     start = None
     if problem.system.unknown is not None:
-        smooth, start = diffuse.smoothed(problem.system, forward.outputs, smooth)
+        smooth, start = diffuse.smoothed(
+            problem.system, diffuse.responses(*forward.outputs), smooth
+        )
     return smooth, ending_of(step, problem, forward, start)
 
 
