@@ -101,7 +101,7 @@ def test_a_model_goes_to_control_and_scipy():
     assert_array_equal(plant.replace(B=None, D=None).to_control().B, plant.G)
     for hold, method in (("constant", "zoh"), ("linear", "foh")):
         model = plant.discretize(0.1, hold=hold)
-        assert model.to_control().dt is True and model.to_scipy(dt=0.1).dt == 0.1
+        assert model.to_control().dt == model.to_scipy().dt == 0.1 != model.to_scipy(dt=2).dt
         expected = plant.to_scipy().to_discrete(0.1, method)
         for name in "ABCD":
             assert_allclose(getattr(model.to_scipy(), name), getattr(expected, name), atol=1e-13)

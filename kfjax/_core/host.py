@@ -37,10 +37,16 @@ def on_host(name: str, value: Numbers, rank: int | None = None) -> np.ndarray:
 
 
 def is_frame(value: Numbers) -> bool:
-    """Is this a Series or DataFrame that may have been filtered? polars' dates are only labels."""
-    if is_polars(value):
-        return hasattr(value, "columns") or value.dtype.is_numeric()
-    return hasattr(value, "iloc")
+    """Is this a Series or DataFrame that may have been filtered? Dates and text are only labels."""
+    if not (is_polars(value) or hasattr(value, "iloc")):
+        return False
+    if hasattr(value, "columns"):
+        return True
+    try:
+        as_array("", value)
+    except ValueError:
+        return False
+    return True
 
 
 def column_names(record: object) -> list[str]:
@@ -56,6 +62,7 @@ def row_labels(index: Numbers, steps: int) -> "Index":
         return pandas.RangeIndex(steps)
     if is_frame(index):
         index = pandas.RangeIndex(len(index)) if is_polars(index) else index.index
+    index = index.to_list() if is_polars(index) else index  # which keeps the zone of dates
     if not isinstance(index, pandas.Index):
         index = pandas.Index(np.asarray(index) if isinstance(index, jax.Array) else index)
     if len(index) != steps:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -14,7 +15,12 @@ from kfjax._backend import standard_promotion
 from kfjax._core.arrays import AnyArray, Numbers, float_dtype, is_concrete, shape_error, to_device
 from kfjax._core.display import Printable
 from kfjax._core.pytrees import defaults_of, from_fields, per_class
+from kfjax._models.clock import Clock, clock_of
 from kfjax._models.intake import checks
+
+
+class _NoMemberError(IndexError, ValueError):
+    """An index lies outside a batch."""
 
 
 class ModelBase(Printable):
@@ -23,6 +29,8 @@ class ModelBase(Printable):
     The annotations of the array fields are what their shapes are checked against. Constructors give
     every field its full shape, but `eqx.tree_at` and `jax.tree.map` go round them.
     """
+
+    __slots__ = ("_clock",)  # a slot, which Equinox neither flattens nor counts
 
     @standard_promotion
     def _set_arrays(
@@ -60,6 +68,29 @@ class ModelBase(Printable):
             raise ValueError(f"{kind} has no field {unknown[0]!r}: use {', '.join(arguments)}.")
         return type(self)(**(arguments | changes))
 
+    def __getitem__(self, index: Any) -> Self:
+        """A member of a batch, as `jax.vmap` builds one, or a slice or a selection of members."""
+        name, axes = next(
+            item
+            for item in axes_of(type(self)).items()
+            if not item[1].may_vary and not item[1].optional
+        )
+        batch = getattr(self, name).shape[: -len(axes.names)]
+        if not batch or any(
+            np.shape(leaf)[: len(batch)] != batch for leaf in jax.tree.leaves(self)
+        ):
+            raise ValueError(
+                f"This {type(self).__name__} is not a batch, which jax.vmap would build. For a "
+                "model at one of its steps, use model.at(k)."
+            )
+        if not is_concrete(index):  # one outside the batch gives NaN
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[index].get(mode="fill"), self)
+        try:
+            members = np.unravel_index(np.arange(np.prod(batch)).reshape(batch)[index], batch)
+        except IndexError as error:
+            raise _NoMemberError(f"The batch has shape {batch}: {error}") from None
+        return jax.tree.map(lambda leaf: leaf[members], self)
+
     def _validate(self) -> Self:
         """Repeat the constructor's checks, which a pytree that was edited has not had."""
         return self.replace()
@@ -83,7 +114,11 @@ class ModelBase(Printable):
             if (array := fields.get(name)) is not None and len(array.shape) > rank
         }
 
-    def __setstate__(self, state: dict[str, object]) -> None:
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | ({"_dt": dt} if (dt := clock_of(self).dt) else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        object.__setattr__(self, "_clock", Clock(state.pop("_dt", None)))
         # A pickle lacks the fields that were added after it was written.
         vars(self).update(defaults_of(type(self)), **state)
 

@@ -24,6 +24,7 @@ from kfjax._linalg.blocks import block
 from kfjax._linalg.exponential import exact_steps
 from kfjax._linalg.factor import over_time
 from kfjax._linalg.small import eye, mm
+from kfjax._models.clock import timed
 from kfjax._models.intake import blanks, checks
 from kfjax._models.intake.times import checked_step, intervals
 from kfjax._models.linear import RANKS, LinearModel
@@ -78,7 +79,8 @@ class ContinuousModel(LinearModel):
 
         - `dt`: a number, or a duration such as a `timedelta`, which counts in seconds.
         - `times`: T increasing stamps, even or not; dates count in seconds. The model then varies
-          in time, and its last step, which only forecasts use, is as long as the one before.
+          in time, and its last step is as long as the one before, until the stamps of a later
+          piece, or of a forecast, say otherwise.
         - `method`: `"exact"`, right for any step however stiff the plant, or `"euler"`:
           `I + dt A`, `dt B`, `dt G`, `Q / dt`.
         - `hold`: `"constant"` keeps u at its last sample, as a controller's output is. `"linear"`
@@ -102,7 +104,13 @@ class ContinuousModel(LinearModel):
         if is_concrete(model) and not _is_finite(jax.device_get(model)):
             self.replace()  # raises if a value is wrong. Unlike `_validate`, it allows blanks in R.
             raise ValueError("exp(A dt) overflows: the plant is too unstable for so long a step.")
-        return model
+
+        def over(pause: Numbers) -> Model:
+            plant = self.at(0)._with(sampled=True, R=jnp.zeros_like(self.at(0).R), stationary=False)
+            return discretized(cast(plant, dtype), to_device(pause, dtype), method, hold)
+
+        is_steady = self.N is None and set(self._varying()) <= {*"CDR", "y_offset"}
+        return timed(model, steps, times, over if is_steady else None)
 
 
 def checked_steps(dt: Numbers, times: Numbers) -> Any:

@@ -21,6 +21,7 @@ from kfjax._core.display import count
 from kfjax._linalg.blocks import block, block_diagonal, joint, pad_rows, side_by_side
 from kfjax._linalg.small import eye
 from kfjax._models.base import ModelBase
+from kfjax._models.clock import clock_of, with_time_of
 from kfjax._models.intake import blanks, checks
 from kfjax._models.model import Model
 from kfjax._models.records import checked_record, require_kind
@@ -167,11 +168,13 @@ def augment(model: Model, faults: Faults) -> Model:
     stay diffuse, and a stationary start becomes its covariance. If the model has no start,
     neither has the result.
     """
-    model, faults = checked_pair(model, faults)
+    given, (model, faults) = model, checked_pair(model, faults)
     if faults.cross_Q is not None or faults.cross_P0 is not None:
         for complaint, P in _correlated(model, faults).items():
             checks.require_covariance(complaint, P)
-    return joined(model, faults)
+    step = None if faults._varying() else clock_of(given).over
+    over = None if step is None else lambda pause: joined(step(pause), faults)
+    return with_time_of(given, joined(model, faults), over)
 
 
 def checked_pair(model: Model, faults: Faults) -> tuple[Model, Faults]:

@@ -18,6 +18,7 @@ import numpy as np
 from kfjax._core.arrays import is_concrete, to_device
 from kfjax._core.pytrees import defaults_of, from_fields
 from kfjax._models.base import ModelBase, axes_of
+from kfjax._models.clock import Clock, clock_of, with_clock
 
 # Raise it for a change that an older kfjax would misread. It refuses unknown fields in any case.
 _VERSION = 1
@@ -66,7 +67,7 @@ def load(path: str | os.PathLike) -> Any:
     fields = {name: None for name, axes in axes_of(cls).items() if axes.optional} | fields
     if missing := sorted(known - set(fields) - set(defaults_of(cls))):
         raise ValueError(f"{path} is damaged: it lacks the field {missing[0]!r}.")
-    return from_fields(cls, fields)
+    return with_clock(from_fields(cls, fields), Clock(header["step"]))
 
 
 def _contents(thing: object) -> tuple[dict[str, object], dict[str, Any]]:
@@ -83,7 +84,7 @@ def _contents(thing: object) -> tuple[dict[str, object], dict[str, Any]]:
     arrays, fields = {}, {}
     for field in dataclasses.fields(thing):
         name, value = field.name, getattr(thing, field.name)
-        if name in axes_of(cls) and value is None:
+        if (name in axes_of(cls) and value is None) or (name.startswith("_") and not value):
             continue
         if name in axes_of(cls) and np.asarray(value).dtype.kind == "f":
             arrays[name] = np.asarray(value)
@@ -95,7 +96,8 @@ def _contents(thing: object) -> tuple[dict[str, object], dict[str, Any]]:
                 "literals, and no code."
             )
     kind = f"{cls.__module__}.{cls.__name__}"
-    return {"version": _VERSION, "class": kind, "fields": fields, "arrays": list(arrays)}, arrays
+    header = {"version": _VERSION, "class": kind, "fields": fields, "arrays": list(arrays)}
+    return header | ({"step": step} if (step := clock_of(thing).dt) else {}), arrays
 
 
 def _is_literal(value: object) -> bool:
@@ -141,7 +143,8 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 arrays = {k: np.load(io.BytesIO(m), allow_pickle=False) for k, m in members.items()}
                 if any(array.dtype.kind != "f" for array in arrays.values()):
                     raise TypeError("an array does not hold floating numbers")
-                return {"class": str(header["class"]), "fields": dict(header["fields"])}, arrays
+                read = {"class": str(header["class"]), "fields": dict(header["fields"])}
+                return read | {"step": float(header.get("step", 0)) or None}, arrays
     except Exception as error:  # a broken archive can raise nearly anything
         raise ValueError(f"{path} is damaged, or is not a kfjax file: {error}") from error
     raise _newer(path, f"has format version {header['version']}")

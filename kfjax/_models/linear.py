@@ -21,13 +21,15 @@ from kfjax._core.arrays import (
 )
 from kfjax._core.display import count, with_batch
 from kfjax._core.host import on_host
+from kfjax._core.pytrees import defaults_of
 from kfjax._linalg.blocks import joint
 from kfjax._linalg.factor import is_covariance, over_time
 from kfjax._linalg.lyapunov import settled_cov
 from kfjax._linalg.small import epsilon, mm, symmetric
 from kfjax._models.base import ModelBase, axes_of, require_constant
+from kfjax._models.clock import clock_of, sliced, timed, with_clock, with_step_of
 from kfjax._models.intake import blanks, checks
-from kfjax._models.statespace import StateSpace, matrices_of
+from kfjax._models.statespace import StateSpace, matrices_of, sample_time
 
 # With more outputs than this, R alone would take 8 GB: the rows of such a C are steps.
 _MOST_OUTPUTS = 2**15
@@ -75,6 +77,7 @@ class LinearModel(ModelBase):
         diffuse: bool | Sequence[bool] = False,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in RANKS}
+        vars(self).update(defaults_of(type(self)))
         self.stationary = isinstance(P0, str)
         if self.stationary and P0 != "stationary":
             raise ValueError(f'P0 must be a covariance or "stationary", not {P0!r}.')
@@ -108,7 +111,8 @@ class LinearModel(ModelBase):
 
     def at(self, steps: int | slice | Array) -> Self:
         """The model at one step, or over a slice of steps. Constant fields stay as they are."""
-        return self._with(**{name: array[steps] for name, array in self._varying().items()})
+        fields = {name: array[steps] for name, array in self._varying().items()}
+        return with_clock(self, sliced(clock_of(self), steps), **fields, _stamped=False)
 
     @classmethod
     def from_system(cls, sys: object, *, Q: Numbers, R: Numbers, **rest: Numbers) -> Self:
@@ -117,12 +121,15 @@ class LinearModel(ModelBase):
         Other fields go in `rest`, which also overrides: `B=None, D=None` drops the inputs.
         A transfer function is realised by its own library, which chooses the states.
         """
-        return cls(**(matrices_of(sys, continuous=cls._continuous) | {"Q": Q, "R": R} | rest))
+        model = cls(**(matrices_of(sys, continuous=cls._continuous) | {"Q": Q, "R": R} | rest))
+        dt = sample_time(sys)
+        return with_step_of(sys, model) if dt is True or not dt else timed(model, dt, None)
 
     def to_control(self, *, dt: Numbers = None, noise: bool = False) -> Any:
-        """The plant from u to y as a `control.StateSpace`, without its offsets.
+        """The linear part of the plant, from u to y, as a `control.StateSpace`.
 
-        - `dt`: the sample time of a discrete model. By default it is left open.
+        - `dt`: the sample time of a discrete model. By default it is the step that the model was
+          made with, or is left open.
         - `noise`: whether the process noises w follow u as further inputs. A model without u has
           them as its only inputs.
         """
@@ -148,7 +155,7 @@ class LinearModel(ModelBase):
         if noise:
             G = on_host("G", self.G)
             B, D = np.hstack([B, G]), np.pad(D, [(0, 0), (0, G.shape[1])])
-        return StateSpace(A, B, C, D, None if self._continuous else True)
+        return with_step_of(self, StateSpace(A, B, C, D, None if self._continuous else True))
 
     def _sizes(self) -> tuple[int, int, int]:
         """The numbers of states, outputs and inputs."""
@@ -261,9 +268,7 @@ def _shaped(given: dict[str, Numbers]) -> dict[str, AnyArray]:
     if given["N"] is not None:
         N, q = given["N"], G.shape[-1]  # a square one may be written like a covariance
         arrays["N"] = checks.covariance("N", N, m) if q == m else checks.matrix("N", N, q, m)
-    for name, size in (("x_offset", n), ("y_offset", m)):
-        if given[name] is not None:
-            arrays[name] = checks.vector(name, given[name], size, varying=True)
+    arrays |= checks.offsets(given, n, m)
     if given["P0"] is not None:
         arrays["P0"] = checks.covariance("P0", given["P0"], n, varying=False)
     return arrays

@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._core.arrays import Numbers, require_finite, to_device
+from kfjax._core.arrays import Numbers, is_concrete, require_finite, to_device
 from kfjax._core.pytrees import Pytree
 from kfjax._linalg.small import mv
+from kfjax._models.clock import clock_of, with_time_of
 from kfjax._models.intake import checks
 from kfjax._models.linear import LinearModel, forcing
 
@@ -48,6 +51,8 @@ class Model(LinearModel):
     __module__ = "kfjax"  # the name that pickles store
 
     B_ramp: Float[Array, "*time state input"] | None = None
+    # Was it made from time stamps? Then its last step is a guess, which outlasts its clock.
+    _stamped: bool = eqx.field(static=True, default=False)
 
     _continuous: ClassVar[bool] = False
 
@@ -56,15 +61,28 @@ class Model(LinearModel):
 
     def replace(self, **changes: Numbers) -> Self:
         """A checked copy, with the given arguments of the constructor, or `B_ramp`, changed."""
-        ramp = changes.pop("B_ramp", self.B_ramp)
+        has_new_ramp, ramp = "B_ramp" in changes, changes.pop("B_ramp", self.B_ramp)
         model = super().replace(**changes)
-        if ramp is None or model.B is None:
-            return model
-        ramp = checks.matrix("B_ramp", ramp, *model.B.shape[-2:], flat="column")
-        require_finite("B_ramp", ramp)
-        model = model._with(B_ramp=to_device(ramp, model.A.dtype))
-        checks.common_length(model._varying())
-        return model
+
+        def is_kept(name: str) -> bool:
+            old, new = getattr(self, name), getattr(model, name)
+            return changes.get(name, old) is old or (
+                is_concrete(old, new) and np.array_equal(old, new)
+            )
+
+        if ramp is not None and model.B is not None:
+            if not has_new_ramp and not is_kept("B"):
+                raise ValueError(
+                    'With hold="linear" the input acts through both B and B_ramp. Replace the two '
+                    "together, or change the continuous plant and discretize it again."
+                )
+            ramp = checks.matrix("B_ramp", ramp, *model.B.shape[-2:], flat="column")
+            require_finite("B_ramp", ramp)
+            model = model._with(B_ramp=to_device(ramp, model.A.dtype))
+            checks.common_length(model._varying())
+        over = clock_of(self).over
+        is_same_plant = over and not has_new_ramp and all(map(is_kept, (*"ABGQN", "x_offset")))
+        return with_time_of(self, model, over if is_same_plant else None)
 
     def _drive(self, u: Float[Array, "*time input"] | None) -> Float[Array, "*time state 1"] | None:
         """With a linear hold u must be a whole record, and stays level after its last entry."""

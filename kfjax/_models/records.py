@@ -25,6 +25,7 @@ from kfjax._core.arrays import (
 )
 from kfjax._models.base import ModelBase, StateModel
 from kfjax._models.intake import blanks, checks
+from kfjax._models.intake.labels import require_same_index, uneven_index
 from kfjax._models.linear import LinearModel, forcing, regressors_hint
 from kfjax._models.model import Model
 
@@ -92,12 +93,28 @@ def checked_inputs(model: StateModel, u: Numbers, steps: int) -> Any:
 def checked_record(model: AnyModel, y: Numbers, u: Numbers) -> tuple[AnyModel, Array, Array | None]:
     """The model, y and u in their full shapes and in one dtype."""
     dtype = float_dtype(model.Q, y, u)
+    require_same_index(y, u)
+    require_even_rows(model, y)
     y = checked_measurements(model, y)
     if not isinstance(y, jax.Array):  # arrays on a device are read only to explain a failure
         require_measurements(y)
     u = checked_inputs(model, u, len(y))
     model, y = without_blanks(cast(model, dtype), to_device(y, dtype))
     return model, y, cast(u, dtype)
+
+
+def require_even_rows(model: LinearModel, y: Numbers) -> None:
+    """Raise if the dates of y skip a step, which the model would not know of."""
+    if getattr(model, "_continuous", False) or {*"AGQ", "dt"} & set(model._varying()):
+        return
+    if complaint := uneven_index(y):
+        moves = (
+            getattr(model, "A", np.nan),
+            *(getattr(model, k, None) for k in ("Q", "B", "x_offset")),
+        )
+        is_still = is_concrete(moves) and np.array_equal(moves[0], np.eye(len(model.x0)))
+        if not is_still or any(map(np.any, moves[1:])):  # a regression knows no time
+            raise ValueError(complaint)
 
 
 def checked_measurements(model: LinearModel, y: Numbers) -> AnyArray:
@@ -164,4 +181,7 @@ def paired(
 ) -> list[tuple[Numbers, Numbers]]:
     """Each record of y, with its u."""
     ys = list(y) if is_several(y, outputs) else [y]
-    return list(zip(ys, for_each_record("u", u, len(ys), is_several(u, inputs)), strict=True))
+    pairs = list(zip(ys, for_each_record("u", u, len(ys), is_several(u, inputs)), strict=True))
+    for pair in pairs:
+        require_same_index(*pair)
+    return pairs

@@ -28,8 +28,9 @@ from kfjax._core.host import optional
 from kfjax._linalg.exponential import exact_steps
 from kfjax._linalg.factor import over_time
 from kfjax._linalg.scan import propagate
-from kfjax._linalg.small import eye, mm
+from kfjax._linalg.small import eye, mm, plus
 from kfjax._models.base import ModelBase
+from kfjax._models.clock import clock_of
 from kfjax._models.intake import checks
 from kfjax._models.intake.times import checked_step, intervals, one_column
 
@@ -37,12 +38,13 @@ from kfjax._models.intake.times import checked_step, intervals, one_column
 class StateSpace(ModelBase):
     """A linear system in continuous time or, given the sample time `dt`, in discrete time.
 
-        dx/dt or x[k+1] = A x + B u
-        y               = C x + D u
+        dx/dt or x[k+1] = A x + B u + x_offset
+        y               = C x + D u + y_offset
 
     A 1-D `B` is a column, a 1-D `C` is a row, and `D=0` is no feedthrough. A static gain has
     empty `A`, `B` and `C`. `sys(s)` is the transfer matrix `C (s I - A)⁻¹ B + D`. As in
     python-control, `dt=True` is discrete time with the step left open, and counts in samples.
+    The offsets are optional, and may have an entry for each step that is simulated.
     """
 
     __module__ = "kfjax"  # the name that pickles store
@@ -52,9 +54,21 @@ class StateSpace(ModelBase):
     C: Float[Array, "output state"]
     D: Float[Array, "output input"]
     dt: float | None = eqx.field(static=True)
+    x_offset: Float[Array, "*time state"] | None = None
+    y_offset: Float[Array, "*time output"] | None = None
 
-    def __init__(self, A: Numbers, B: Numbers, C: Numbers, D: Numbers, dt: Numbers = None) -> None:
-        self._set_arrays({"A": A, "B": B, "C": C, "D": D}, _shaped)
+    def __init__(
+        self,
+        A: Numbers,
+        B: Numbers,
+        C: Numbers,
+        D: Numbers,
+        dt: Numbers = None,
+        *,
+        x_offset: Numbers = None,
+        y_offset: Numbers = None,
+    ) -> None:
+        self._set_arrays(dict(locals()), _shaped)
         if not is_concrete(dt):
             raise ValueError("dt is part of a StateSpace's type: it must be static under jax.jit.")
         is_continuous = dt is None or np.array_equal(dt, 0)  # python-control marks it with 0
@@ -78,6 +92,7 @@ class StateSpace(ModelBase):
         n, width = self.B.shape
         dtype = float_dtype(self.A, inputs, x0)
         inputs = checks.series("inputs", inputs, "T", width)
+        checks.require_length(self._varying(), len(inputs), of_model=False)
         x0 = np.zeros(n) if x0 is None else as_array("x0", x0)
         x0 = x0 if x0.shape == (n,) else checks.vector("x0", x0, n)
         require_finite("inputs", inputs)
@@ -90,12 +105,12 @@ class StateSpace(ModelBase):
         return outputs
 
     def to_control(self, *, dt: Numbers = None) -> Any:
-        """The same system as a `control.StateSpace`. `dt` sets a discrete one's sample time."""
+        """The linear part as a `control.StateSpace`. `dt` sets a discrete one's sample time."""
         control = optional("control", "to_control", "pip install control")
         return control.ss(*self._on_host(), self._sample_time(dt) or 0)
 
     def to_scipy(self, *, dt: Numbers = None) -> Any:
-        """The same system as a `scipy.signal.StateSpace`. `dt` is as for `to_control`."""
+        """The linear part as a `scipy.signal.StateSpace`. `dt` is as for `to_control`."""
         from scipy import signal
 
         dt = self._sample_time(dt)
@@ -103,7 +118,7 @@ class StateSpace(ModelBase):
 
     def _sample_time(self, dt: Numbers) -> float | None:
         if dt is None:
-            return self.dt
+            return (self.dt is True and clock_of(self).dt) or self.dt
         if self.dt is None:
             raise ValueError(
                 "The system is continuous, and dt only sets a discrete one's sample time. "
@@ -157,7 +172,7 @@ def _shaped(given: dict[str, Numbers]) -> dict[str, AnyArray]:
         for name, matrix in {"B": B, "C": C}.items():
             if matrix.size:
                 raise shape_error(name, matrix.shape, f"{empty[name].shape}, as A is empty,")
-        return {"A": np.zeros((0, 0)), **empty, "D": D}
+        return {"A": np.zeros((0, 0)), **empty, "D": D} | checks.offsets(given, 0, len(D))
     n = len(A) if A.ndim == 2 else 1
     if A.shape not in ((), (n, n)):
         raise shape_error("A", A.shape, "a square (n, n)")
@@ -166,7 +181,7 @@ def _shaped(given: dict[str, Numbers]) -> dict[str, AnyArray]:
     shape = (len(C), B.shape[1])
     D = checks.zero_filled("D", D, shape)
     D = checks.matrix("D", D, *shape, flat="row" if len(C) == 1 else "column", varying=False)
-    return {"A": A.reshape(n, n), "B": B, "C": C, "D": D}
+    return {"A": A.reshape(n, n), "B": B, "C": C, "D": D} | checks.offsets(given, n, len(C))
 
 
 @jit
@@ -184,13 +199,20 @@ def _response(sys: StateSpace, s: Complex[Array, "*points"]) -> Complex[Array, "
 def _simulate(
     sys: StateSpace, inputs: Float[Array, "time m"], x0: Float[Array, " n"], dt: Array | None
 ) -> Float[Array, "time p"]:
-    A, B, u = sys.A, sys.B, inputs[..., None]
-    outputs = over_time(mm, sys.D, u)
+    A, u = sys.A, inputs[..., None]
+
+    def forced(gain: Array, offset: Array | None) -> Array:
+        return plus(
+            over_time(mm, gain, u), None if offset is None else jnp.atleast_2d(offset)[..., None]
+        )
+
+    outputs = forced(sys.D, sys.y_offset)
     if len(A):
+        drive = forced(sys.B, sys.x_offset)
         if dt is not None:
             A, held, _ = exact_steps(A, None, dt)
-            B = over_time(mm, held, B)
-        outputs += over_time(mm, sys.C, propagate(A, x0[:, None], over_time(mm, B, u)))
+            drive = over_time(mm, held, drive)
+        outputs += over_time(mm, sys.C, propagate(A, x0[:, None], drive))
     forward = True if dt is None else jnp.all(dt >= 0 if dt.ndim else dt > 0)
     return nan_unless(all_finite(inputs, x0, dt) & forward, outputs[..., 0])
 
@@ -228,4 +250,5 @@ def matrices_of(sys: Any, *, continuous: bool) -> dict[str, Any]:
         kind, cls = ("discrete", "Model") if dt else ("continuous", "ContinuousModel")
         raise ValueError(f"sys is a {kind}-time system: use kfjax.{cls}.from_system.")
     names = "ABCD" if np.size(sys.B) else "AC"
-    return {name: getattr(sys, name) for name in names}
+    offsets = [name for name in ("x_offset", "y_offset") if isinstance(sys, StateSpace)]
+    return {name: getattr(sys, name) for name in (*names, *offsets)}

@@ -72,8 +72,8 @@ def test_a_record_continues_exactly(even):
 
 
 def test_the_steady_observer_follows_the_ramp():
-    plant, model, times, u = problem(2, True, Q=0.5, x_offset=None)
-    x = solved(plant.replace(x_offset=np.zeros(3)), times, u)
+    plant, model, times, u = problem(2, True, Q=0.5)
+    x = solved(plant, times, u)
     readings = np.hstack([x @ plant.C.T + u @ plant.D.T, u])
     observer = kf.steady_state(model).observer
     assert_allclose(observer.simulate(readings, x0=x[0] - model.B_ramp @ u[0]), x, 0, 1e-10)
@@ -93,6 +93,10 @@ def test_the_ramp_has_its_closed_form_and_derivative():
 def test_copies_keep_the_ramp_and_lqg_refuses_it():
     plant, model, _, _ = problem(0, True)
     assert_allclose(model.replace(R=2).B_ramp, model.B_ramp)
+    assert_allclose(model.replace(B=np.array(model.B)).B_ramp, model.B_ramp)
+    with pytest.raises(ValueError, match="both B and B_ramp"):
+        model.replace(B=2 * model.B)
+    assert_allclose(model.replace(B=2 * model.B, B_ramp=2 * model.B_ramp).B_ramp, 2 * model.B_ramp)
     assert model.replace(B=None, D=None).B_ramp is None
     augmented = kf.augment(model, kf.Faults.bias(model, sensors=0, P0=1))
     assert_allclose(augmented.B_ramp, np.vstack([model.B_ramp, [0, 0]]))

@@ -137,3 +137,18 @@ def test_a_zero_D_fits_any_shape():
 def test_a_batch_says_so():
     batch = jax.tree.map(lambda leaf: np.stack([leaf] * 3), kf.Model(**BASE))
     assert str(batch).startswith("Model: 2 states, 2 outputs, in a batch of shape (3,)")
+
+
+def test_members_of_a_batch():
+    def build(q):
+        return kf.Model(A=np.ones((5, 1, 1)), C=1, Q=q, R=1, P0=1)
+
+    batch = jax.vmap(build)(np.arange(4.0))
+    assert eqx.tree_equal(batch[-1], build(3.0)) and len(list(batch)) == 4
+    assert batch[1:3].Q.ravel().tolist() == batch[[1, 2]].Q.ravel().tolist() == [1, 2]
+    pick = jax.jit(lambda i: batch[i].Q[0, 0])
+    assert pick(2) == 2 and np.isnan(pick(4))
+    with pytest.raises(IndexError, match=r"shape \(4,\)"):
+        batch[4]
+    with pytest.raises(ValueError, match="not a batch"):
+        batch[0][0]

@@ -76,6 +76,14 @@ def vector(name: str, value: Numbers, size: Size, *, varying: bool = False) -> A
     return _conform(name, array[None] if array.ndim == 0 else array, array.shape, (size,), varying)
 
 
+def offsets(given: Mapping[str, Numbers], states: int, outputs: int) -> dict[str, AnyArray]:
+    """Those of `x_offset` and `y_offset` that were given."""
+    sizes = {"x_offset": states, "y_offset": outputs}
+    return {
+        k: vector(k, given[k], n, varying=True) for k, n in sizes.items() if given[k] is not None
+    }
+
+
 def covariance(name: str, value: Numbers, size: int, *, varying: bool = True) -> Any:
     """A covariance. A scalar is that multiple of the identity, and a 1-D array the diagonal."""
     array = as_array(name, value)

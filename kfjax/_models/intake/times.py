@@ -5,11 +5,24 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from kfjax._core.arrays import Numbers, as_array, is_concrete, require_finite, shape_error
+from kfjax._core.arrays import (
+    AnyArray,
+    Numbers,
+    as_array,
+    is_concrete,
+    nan_unless,
+    numpy_for,
+    require_finite,
+    shape_error,
+)
 
 _DATES = datetime.date, np.datetime64
 _DURATIONS = datetime.timedelta, np.timedelta64
+
+# Rounding may blur the intervals between stamps by this share of their length.
+_MOST_BLUR = 0.05
 
 
 def checked_step(dt: Numbers, *, may_be_zero: bool = False) -> Any:
@@ -46,14 +59,21 @@ def one_column(times: Numbers) -> Numbers:
     return times if columns is None else times[columns[0]]
 
 
+def read_stamps(times: Numbers) -> Any:
+    """The stamps as an array that loses none of their digits."""
+    times = one_column(times)
+    return _stamps(times) if is_concrete(times) else as_array("times", times)
+
+
 def intervals(times: Numbers) -> Any:
     """The length of the step after each time stamp. The last repeats the one before."""
-    times = one_column(times)
-    stamps = _stamps(times) if is_concrete(times) else as_array("times", times)
+    stamps = read_stamps(times)
     if stamps.ndim != 1 or len(stamps) < 2:
         raise shape_error("times", stamps.shape, "(T,), with at least two stamps,")
     if not is_concrete(stamps):
-        return jnp.pad(jnp.diff(stamps), (0, 1), mode="edge")
+        steps = jnp.diff(stamps)
+        steps = nan_unless(_resolves(stamps, steps), steps) if stamps.dtype == np.float32 else steps
+        return jnp.pad(steps, (0, 1), mode="edge")
     # Stamps may be far larger than their steps, so they are subtracted before any rounding.
     if stamps.dtype.kind in "Mm":
         require_finite("times", np.where(np.isnat(stamps), np.nan, 0))
@@ -62,7 +82,23 @@ def intervals(times: Numbers) -> Any:
         steps = np.diff(stamps).astype(float)
     if (steps < 0).any():
         raise ValueError(f"times must be increasing, but fall after index {np.argmax(steps < 0)}.")
+    if getattr(one_column(times), "dtype", None) == np.float32 and not _resolves(
+        stamps.astype(np.float32), steps
+    ):
+        raise ValueError(
+            "times is float32, which cannot resolve its intervals so far from zero. Give the "
+            "stamps as float64, integers or dates, or subtract the first before they are rounded."
+        )
     return np.pad(steps, (0, 1), mode="edge")
+
+
+def _resolves(stamps: AnyArray, steps: AnyArray) -> AnyArray:
+    """Are most intervals far longer than the rounding of their stamps?"""
+    xp = numpy_for(stamps)
+    rounding = xp.spacing(abs(stamps if xp is np else lax.stop_gradient(stamps)).max())
+    # Rounding shows as jitter, so intervals that are all alike have lost less.
+    blur = xp.minimum(rounding, xp.ptp(steps) + rounding / len(steps))
+    return 2 * xp.sum(_MOST_BLUR * steps > blur) > xp.sum(steps > 0)
 
 
 def _stamps(times: Numbers) -> np.ndarray:

@@ -10,6 +10,7 @@ from kfjax._core.arrays import advising, cast, float_dtype, is_concrete, nan_unl
 from kfjax._linalg.blocks import block, block_diagonal
 from kfjax._linalg.factor import over_time
 from kfjax._linalg.small import mm
+from kfjax._models.clock import with_time_of
 from kfjax._models.linear import LinearModel, stationary_cov
 from kfjax._models.records import require_kind
 from kfjax._models.statespace import StateSpace, matrices_of, sample_time
@@ -33,11 +34,11 @@ def colored(model: Linear, *, process: object = None, sensor: object = None) -> 
     require_kind(model, LinearModel)
     if process is None and sensor is None:
         raise ValueError("Give a shaping filter as process=, as sensor=, or both.")
-    sizes = {"process": model.G.shape[-1], "sensor": model._sizes()[1]}
+    source, sizes = model, {"process": model.G.shape[-1], "sensor": model._sizes()[1]}
     for name, given in (("process", process), ("sensor", sensor)):
         if given is not None:
             model = _augmented(model, name, _shaping(name, given, model._continuous, sizes[name]))
-    return model
+    return with_time_of(source, model)
 
 
 def _shaping(name: str, given: Any, continuous: bool, channels: int) -> tuple[Array, ...]:

@@ -1,0 +1,96 @@
+"""What a pandas index says is heard, and a sample time is kept."""
+
+import pickle
+
+import control
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_array_equal
+
+import kfjax as kf
+from kfjax import models
+
+MODEL = kf.Model(A=0.9, C=1, Q=1, R=1, P0=1)
+DAYS = pd.date_range("2024-03-01", periods=60)
+JITTER = pd.to_timedelta(np.random.default_rng(0).uniform(-8, 8, 60), "h")
+EVEN = [
+    DAYS,
+    DAYS + JITTER,
+    DAYS.tz_localize("Europe/Oslo"),
+    DAYS.to_period(),
+    DAYS - DAYS[0],
+    pd.Index(DAYS.date),
+    pd.bdate_range("2024-03-01", periods=60),
+    pd.bdate_range("2024-03-01 12:00", periods=60, normalize=False) + JITTER / 4,
+    pd.date_range("2020", periods=60, freq="MS"),
+    pd.date_range("2020", periods=60, freq="BME") + JITTER,
+]
+
+
+def series(index):
+    return pd.Series(np.sin(np.arange(len(index))), index)
+
+
+@pytest.mark.parametrize("index", EVEN)
+def test_only_absent_rows_are_holes(index):
+    y = series(index)
+    assert_array_equal(kf.filter(MODEL, y).mean, kf.filter(MODEL, y.to_numpy()).mean)
+    for absent in ([30], [1, 2, 3], [58]):
+        with pytest.raises(ValueError, match="has a hole between.*asfreq"):
+            kf.filter(MODEL, y.drop(index[absent]))
+    with pytest.raises(ValueError, match="runs backward"):
+        kf.filter(MODEL, y[::-1])
+
+
+def test_holes_do_not_matter_to_a_model_with_stamps_or_without_dynamics():
+    y = series(DAYS.delete([4, 5]))
+    plant = kf.ContinuousModel(A=0, C=1, Q=1, R=1, P0=1)
+    for model in (plant.discretize(times=y.index), MODEL.replace(A=1, Q=0)):
+        assert kf.filter(model, y).ok
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        kf.filter,
+        kf.smooth,
+        kf.log_likelihood,
+        kf.wiener_filter,
+        lambda model, y, u: kf.sample(model, jax.random.key(0), y, u, draws=1),
+        lambda model, y, u: kf.imm_filter([model], y, u, transition=[[1]]),
+        lambda model, *data: kf.two_stage_filter(
+            model, kf.Faults.bias(model, sensors=0, P0=1), *data
+        ),
+        lambda model, y, u: kf.identify(y, u),
+    ],
+)
+def test_y_and_u_must_share_their_index(run):
+    with pytest.raises(ValueError, match="different indexes"):
+        run(MODEL.replace(B=1), series(DAYS[5:]), series(DAYS[:-5]))
+
+
+def test_a_column_of_dates_labels_the_rows():
+    dates, result = DAYS.tz_localize("Asia/Tokyo"), kf.filter(MODEL, series(DAYS))
+    for column in (pd.Series(dates, name="date"), pl.Series(list(dates.to_pydatetime()))):
+        frame = result.to_frame(column)
+        assert (frame.index == dates).all() and str(frame.index.tz) == "Asia/Tokyo"
+        assert "y0_innovation" in frame
+
+
+def test_the_sample_time_reaches_other_libraries(tmp_path):
+    model = kf.ContinuousModel(A=-1, B=1, C=1, Q=1, R=1, P0=1).discretize(0.1)
+    kf.save(tmp_path / "model", model)
+    for thing in (
+        model.replace(R=2),
+        kf.load(tmp_path / "model"),
+        pickle.loads(pickle.dumps(model)),
+        kf.Model.from_system(control.ss(0.5, 1, 1, 0, 0.1), Q=1, R=1),
+        models.constant_velocity(dt=0.1) + models.arma([0.5]),
+        kf.steady_state(model).observer,
+    ):
+        assert thing.to_scipy().dt == thing.to_control().dt == 0.1
+    assert MODEL.to_scipy().dt is True
+    assert jax.tree.structure(model) == jax.tree.structure(MODEL.replace(B=1))
