@@ -20,7 +20,7 @@ from kfjax._core.arrays import (
     to_device,
 )
 from kfjax._core.display import Printable, count
-from kfjax._core.pytrees import Pytree
+from kfjax._core.pytrees import Pytree, from_fields
 from kfjax._filters.steady import (
     SteadyState,
     input_matrices,
@@ -31,9 +31,11 @@ from kfjax._filters.steady import (
 from kfjax._linalg.blocks import block, block_diagonal, joint
 from kfjax._linalg.factor import is_covariance
 from kfjax._linalg.riccati import care, dare
-from kfjax._linalg.small import epsilon, eye, mm, symmetric
+from kfjax._linalg.small import epsilon, eye, mm, mv, plus, symmetric
 from kfjax._linalg.solvability import why_no_solution
 from kfjax._linalg.solve import solve
+from kfjax._models.base import require_constant
+from kfjax._models.clock import with_step_of
 from kfjax._models.continuous import ContinuousModel
 from kfjax._models.intake import checks
 from kfjax._models.model import Model
@@ -49,7 +51,8 @@ _ABOUT_INTEGRATORS = (
 class ControlLaw(Pytree):
     """A controller, as an observer of ξ: the plant's state, followed by any integrators.
 
-    e = y - C ξ - D u,     u = -F ξ - M e,     ξ[k+1] or dξ/dt = A ξ + B u + L e + E reference
+    e = y - C ξ - D u - y_offset,     u = u_offset - F ξ - M e
+    ξ[k+1] or dξ/dt = A ξ + B u + x_offset + L e + E reference
     """
 
     A: Float[Array, "state state"]
@@ -61,7 +64,11 @@ class ControlLaw(Pytree):
     L: Float[Array, "state output"]
     M: Float[Array, "input output"]
     start: Float[Array, " state"]
-    to_integrators: Float[Array, "tracked input"]  # their change that best gives a change in u
+    x_offset: Float[Array, " state"]
+    y_offset: Float[Array, " output"]
+    u_offset: Float[Array, " input"]
+    X: Float[Array, "state state"]  # `ξ' X ξ` is the cost to go
+    effort: Float[Array, "input input"]  # and this weighs a departure from the best u
     has_D: bool = eqx.field(static=True)
 
 
@@ -88,7 +95,7 @@ class LQG(Printable):
     filter: SteadyState
     closed_loop: Model | ContinuousModel
     ok: Bool[Array, ""]
-    _law: ControlLaw | None = None
+    _law: ControlLaw
 
 
 def lqg(
@@ -116,9 +123,11 @@ def lqg(
       loop has no steady error, even under a constant load or with a wrong model.
     - `integral_cost`: adds `z' integral_cost z` to the cost. A larger one tracks sooner.
 
-    x, y and u are departures from an operating point, so the model's offsets play no part.
+    The controller allows for `y_offset`, and meets `x_offset` with the constant input that costs
+    least. Both show in its own offsets.
     """
     require_settling(model, "An LQG design")
+    require_constant(model, "An LQG design")
     require_constant_hold(model, "An LQG design")
     if model.B is None:
         raise ValueError("lqg needs a model with B: without it, no input moves the state.")
@@ -139,13 +148,14 @@ def lqg(
     q, r = checked_cost("state_cost", state_cost, n), checked_cost("input_cost", input_cost, p)
     if len(tracked):
         q = block_diagonal(q, checked_cost("integral_cost", integral_cost, len(tracked)))
-    model, select = cast((model, np.eye(m)[tracked]), dtype)
+    given, (model, select) = model, cast((model, np.eye(m)[tracked]), dtype)
     A, B = _with_integrators(model, select)
     X = (care if model._continuous else dare)(A, B, q, r)
     feedthrough = bool(feedthrough) and not model._continuous
     design = _join(model, settle(model), select, X, q, r, feedthrough)
     if not is_concrete(design) or design.ok:
-        return design
+        controller = with_step_of(given, design.controller)
+        return from_fields(LQG, vars(design) | {"controller": controller})
     if not design.filter.ok:
         raise no_steady_state(model)
     if np.isfinite(X).all():
@@ -191,7 +201,19 @@ def _join(
     per_next_state = solve(effort, mm(B.T, X))
     F = per_next_state if model._continuous else mm(per_next_state, A)
     M = jnp.where(feedthrough, mm(per_next_state, L), 0)
-    weighted = mm(F.T, effort)[n:]
+    load, y_offset = (
+        jnp.zeros(size, A.dtype) if offset is None else offset
+        for offset, size in ((model.x_offset, n), (model.y_offset, len(model.C)))
+    )
+    x_offset, u_offset = jnp.concatenate([load, mv(select, y_offset)]), jnp.zeros(len(F), A.dtype)
+    has_offsets, cost_of_means = model.x_offset is not None or model.y_offset is not None, None
+    if has_offsets:
+        # The load adds a slope to the cost to go. The loop then comes to rest away from zero.
+        drift = A - mm(B, F) - (0 if model._continuous else eye(len(A), A))
+        u_offset = solve(effort, mm(B.T, solve(drift.T, mm(X[:, :n], load[:, None]))))[:, 0]
+        rest = -solve(drift, (mv(B, u_offset) + x_offset)[:, None])[:, 0]
+        u = u_offset - mv(F, rest)
+        cost_of_means = jnp.sum(rest * mv(q, rest)) + jnp.sum(u * mv(r, u))
     law = ControlLaw(
         A=A,
         B=B,
@@ -202,7 +224,11 @@ def _join(
         L=L,
         M=M,
         start=jnp.pad(model.x0, (0, tracked)),
-        to_integrators=-solve(mm(weighted, F[:, n:]), weighted) if tracked else weighted,
+        x_offset=x_offset,
+        y_offset=y_offset,
+        u_offset=u_offset,
+        X=X,
+        effort=effort,
         has_D=model.D is not None,
     )
 
@@ -212,9 +238,15 @@ def _join(
     per_innovation = mm(noise_gain.T, X, noise_gain) + mm(M.T, r, M)
     cost = jnp.sum(q[:n, :n] * P) + jnp.sum(per_innovation * steady.innovation_cov)
 
-    parts = F, _controller(law, None if model._continuous else True), cost
+    controller, loop = (
+        _controller(law, None if model._continuous else True),
+        _closed_loop(model, law),
+    )
+    if not has_offsets:
+        controller, loop = (each._with(x_offset=None, y_offset=None) for each in (controller, loop))
+    parts = F, controller, plus(cost, cost_of_means)
     ok = is_covariance(q) & is_covariance(r) & all_finite(parts)
-    loop, law = nan_unless(ok, (_closed_loop(model, law), law))
+    loop, law = nan_unless(ok, (loop, law))
     return LQG(*nan_unless(ok, parts), steady, loop, ok, law)
 
 
@@ -227,12 +259,15 @@ def _controller(law: ControlLaw, dt: bool | None) -> StateSpace:
     magnification = jnp.trace(mm(abs(inverse), abs(M), abs(D)))
     inverse = nan_unless(magnification < epsilon(F) ** -0.5, inverse)
     from_state, from_y, net = mm(inverse, mm(M, C) - F), -mm(inverse, M), B - mm(L, D)
+    constant = mv(inverse, law.u_offset + mv(M, law.y_offset))
     return StateSpace(
         A - mm(L, C) + mm(net, from_state),
         jnp.hstack([L + mm(net, from_y), law.E]),
         from_state,
         jnp.pad(from_y, [(0, 0), (0, law.E.shape[1])]),
         dt,
+        x_offset=law.x_offset - mv(L, law.y_offset) + mv(net, constant),
+        y_offset=constant,
     )
 
 
@@ -241,23 +276,28 @@ def _closed_loop(model: Model | ContinuousModel, law: ControlLaw) -> Model | Con
     A, C, (B, D) = model.A, model.C, input_matrices(model)
     (m, n), noises, size = C.shape, model.G.shape[1], len(A) + len(law.A)
     N = jnp.zeros((noises, m), A.dtype) if model.N is None else model.N
-    # Each signal is a linear function of [x, ξ, w, v], and is held as its matrix.
-    x, own, w, v = jnp.split(eye(size + noises + m, A), [n, size, size + noises])
+    # Each signal is a linear function of [x, ξ, w, v, 1], and is held as its matrix.
+    x, own, w, v, one = jnp.split(
+        eye(size + noises + m + 1, A), np.cumsum([n, len(law.A), noises, m])
+    )
     e = mm(C, x) - mm(law.C, own) + v
-    u = -mm(law.F, own) - mm(law.M, e)
+    u = law.u_offset[:, None] * one - mm(law.F, own) - mm(law.M, e)
     dynamics = jnp.vstack([mm(A, x) + mm(model.G, w), mm(law.A, own) + mm(law.L, e)])
     dynamics += mm(jnp.vstack([B, law.B]), u)
-    outputs = jnp.vstack([mm(C, x) + mm(D, u) + v, u])
-    noise, direct = joint(model.Q, N, model.R), outputs[:, size:]
+    dynamics += jnp.concatenate([law.x_offset[:n], law.x_offset])[:, None] * one
+    outputs = jnp.vstack([mm(C, x) + mm(D, u) + v + law.y_offset[:, None] * one, u])
+    noise, direct = joint(model.Q, N, model.R), outputs[:, size:-1]
     has_start = (model.P0 is not None or model.stationary) and not any(model.diffuse)
     return type(model)(
         A=dynamics[:, :size],
         B=jnp.pad(law.E, [(n, 0), (0, 0)]) if law.E.size else None,
-        G=dynamics[:, size:],
+        G=dynamics[:, size:-1],
         C=outputs[:, :size],
         Q=noise,
         R=symmetric(mm(direct, noise, direct.T)),
         N=mm(noise, direct.T),
+        x_offset=dynamics[:, -1],
+        y_offset=outputs[:, -1],
         x0=jnp.concatenate([model.x0, law.start]),
         P0=jnp.pad(model._start_cov(), (0, len(law.A))) if has_start else None,
     )

@@ -1,5 +1,6 @@
 """An LQG controller run on a plant that may differ from its model, with limits on the input."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from kfjax._backend import jit
 from kfjax._control.lqg import LQG, ControlLaw
+from kfjax._control.windup import Input, recovery_for
 from kfjax._core.arrays import (
     AnyArray,
     Numbers,
@@ -24,15 +26,14 @@ from kfjax._core.arrays import (
     shape_error,
 )
 from kfjax._core.display import Printable, count
-from kfjax._linalg.small import epsilon, eye, mv, plus
+from kfjax._core.padding import padding_for
+from kfjax._linalg.small import diagonal, epsilon, eye, mv, plus
 from kfjax._linalg.solve import solve
 from kfjax._models.intake import checks
 from kfjax._models.model import Model
 from kfjax._models.nonlinear import NonlinearModel, traced_for
 from kfjax._models.records import require_constant_hold, require_kind, require_proper_start
 from kfjax._models.simulate import respond
-
-Input = Float[Array, " input"]
 
 _MOST_NEWTON_STEPS = 20
 
@@ -64,12 +65,11 @@ def simulate_loop(
 ) -> LoopSimulation:
     """Run the controller of a discrete `lqg` design on `truth`, with the noise of `simulate`.
 
-    - `truth`: the plant. It has the design's inputs and outputs, but may have other states. Its
-      offsets act as a constant load, of which the controller knows nothing.
+    - `truth`: the plant. It has the design's inputs and outputs, but may have other states and
+      other offsets, such as a load of which the controller knows nothing.
     - `reference`: for a design with `track`, shape `(steps, tracked)`, or a constant. Default zero.
     - `limits`: `(low, high)` for u, each a number, one for each input, or None. The observer is
-      told the clipped u. The integrators move an input as far as its limit and no further, so they
-      do not wind up.
+      told the clipped u. Anti-windup keeps a design with `track` from overshooting or sticking.
 
     The observer starts at its model's `x0`. If y depends on u at once, and u on y, each step solves
     for both. For a fixed key the run is differentiable in the truth and the design.
@@ -78,7 +78,7 @@ def simulate_loop(
     require_proper_start(truth, "The truth")
     require_constant_hold(truth, "A closed loop")
     require_kind(design, LQG, "design")
-    if design._law is None or not isinstance(design.closed_loop, Model):
+    if not isinstance(design.closed_loop, Model):
         raise ValueError("design must be discrete: call lqg on the plant's discretize(dt).")
     design.closed_loop._require_shapes("design")
     checks.require_key(key)
@@ -92,8 +92,12 @@ def simulate_loop(
             f"design has {outputs} and {inputs}."
         )
     checks.require_length(truth._varying(), steps)
+    width = 3 * (len(truth.x0) + outputs) + inputs + len(design.filter.gain)
+    padding_for(steps, width, dtype, truth, design, key, reference)  # raises if they cannot fit
     signals = _checked_reference(reference, steps, tracked), *_checked_limits(limits, inputs)
-    result = _run_loop(key, *cast((truth, design._law, design.filter.gain, *signals), dtype))
+    observer = design.filter.gain, design.filter.innovation_cov
+    arrays = cast((truth, design._law, *observer, *signals), dtype)
+    result = _run_loop(key, *arrays, winds_up=bool(tracked) and limits is not None)
     if not is_concrete(result) or result.ok:
         return result
     truth._validate()
@@ -134,48 +138,64 @@ def _checked_limits(limits: tuple[Numbers, Numbers] | None, inputs: int) -> list
     return [numpy_for(limit).broadcast_to(limit, (inputs,)) for limit in (low, high)]
 
 
-@jit
+@functools.partial(jit, static_argnames="winds_up")
 def _run_loop(
     key: PRNGKeyArray,
     truth: Model | NonlinearModel,
     law: ControlLaw,
     K: Float[Array, "model_state output"],
+    S: Float[Array, "output output"],
     reference: Float[Array, "time tracked"],
     low: Input,
     high: Input,
+    *,
+    winds_up: bool,
 ) -> LoopSimulation:
     n = len(K)
     is_implicit = law.has_D or not isinstance(truth, Model) or truth.D is not None
     x0, noise = _draw(truth, key, len(reference))
+    recovery = recovery_for(law) if winds_up else None
+    noise_level = jnp.sqrt(mv(law.L[n:], diagonal(S)))  # the integrators' rows pick their outputs
 
-    def step(state: tuple[Array, Array], entries: tuple) -> tuple[tuple[Array, Array], tuple]:
-        (x, own), (k, target, (normal, w, v)) = state, entries
-        plant = truth.at(k)
+    def step(state: tuple[Array, ...], entries: tuple) -> tuple[tuple[Array, ...], tuple]:
+        (x, own, gap), (k, target, jump, (normal, w, v)) = state, entries
+        plant, shown = truth.at(k), own - jnp.pad(gap, (0, len(target)))
+
+        def innovation(u: Input) -> Array:
+            return _measure(plant, x, u, v) - law.y_offset - mv(law.C, own) - mv(law.D, u)
 
         def command(u: Input) -> Input:
-            e = _measure(plant, x, u, v) - mv(law.C, own) - mv(law.D, u)
-            return -mv(law.F, own) - mv(law.M, e)
+            return law.u_offset - mv(law.F, shown) - mv(law.M, innovation(u))
+
+        def wanted(u: Input) -> Input:
+            return command(u) if recovery is None else recovery.wanted(command(u), gap, low, high)
 
         guess = jnp.zeros_like(low)
         if is_implicit:
             size = mv(abs(law.F), abs(own)) + mv(abs(law.M), abs(_measure(plant, x, guess, v)))
-            guess = _fixed_point(command, low, high, size)
-        wanted = command(guess)
-        u = jnp.clip(wanted, low, high)
-        y = _measure(plant, x, u, v)
-        e = y - mv(law.C, own) - mv(law.D, u)
-
-        ahead = (mv(law.A, own) + mv(law.B, u) + mv(law.L, e))[:n]
-        if len(target):
-            # The integrators' rows of L pick the tracked outputs. Their errors move the command.
-            push = -mv(law.F[:, n:], mv(law.L[n:], y) - target)
-            push = jnp.clip(push, jnp.minimum(low - wanted, 0), jnp.maximum(high - wanted, 0))
-            ahead = jnp.concatenate([ahead, own[n:] + mv(law.to_integrators, push)])
-        return (_advance(plant, x, u, normal, w), ahead), (x, y, u, own[:n] + mv(K, e))
+            guess = _fixed_point(wanted, low, high, size + abs(law.u_offset))
+        u = jnp.clip(wanted(guess), low, high)
+        e = innovation(u)
+        ahead = mv(law.A, own) + mv(law.B, u) + law.x_offset + mv(law.L, e) + mv(law.E, target)
+        if recovery is not None:
+            cut = u - command(guess)
+            later, unseen = jnp.split(mv(law.A[:, :n], gap) + mv(law.B, cut), [n])
+            # The integrators do see a gap within the noise, or clipped noise would bias the loop.
+            band = jnp.minimum(abs(mv(law.L[n:], e)), noise_level) / 2
+            hidden = unseen - jnp.clip(unseen, -band, band)
+            # A jump of the reference ends the pursuit of the old one: start afresh from x and u.
+            is_new = jnp.sum(abs(hidden) / noise_level) < 2 * jnp.sum(abs(jump) / noise_level)
+            is_new &= jnp.any(abs(hidden) > noise_level)
+            afresh = mv(recovery.to_integrators, cut + mv(law.F[:, :n], gap))
+            ahead -= jnp.pad(jnp.where(is_new, afresh, hidden), (n, 0))
+            gap = jnp.where(is_new, 0, later)
+        row = x, _measure(plant, x, u, v), u, own[:n] + mv(K, e)
+        return (_advance(plant, x, u, normal, w), ahead, gap), row
 
     x0 = nan_unless(jnp.all(low <= high) & all_finite(reference), x0)
-    entries = jnp.arange(len(reference)), reference, noise
-    x, y, u, estimate = lax.scan(step, (x0, law.start), entries)[1]
+    jumps = jnp.diff(reference, axis=0, prepend=reference[:1])
+    entries = jnp.arange(len(reference)), reference, jumps, noise
+    x, y, u, estimate = lax.scan(step, (x0, law.start, jnp.zeros_like(K[:, 0])), entries)[1]
     return LoopSimulation(x, y, u, estimate, all_finite(x, y, u, estimate))
 
 

@@ -12,13 +12,16 @@ from kfjax._backend import jit, unoptimised_jit
 from kfjax._core.arrays import all_finite, is_concrete, nan_unless
 from kfjax._core.display import Printable
 from kfjax._core.padding import is_eager
+from kfjax._core.pytrees import from_fields
 from kfjax._engine.problem import noise_scale_of
 from kfjax._engine.updates import Gain, correlate, innovation_cov, predictor_gain, update_cov
 from kfjax._filters.bucy import continuous_gain, is_definite
+from kfjax._linalg.factor import over_time
 from kfjax._linalg.riccati import care, dare
 from kfjax._linalg.small import UNROLLED, eye, mm, symmetric, whitener
 from kfjax._linalg.solvability import why_no_solution
 from kfjax._models.base import require_constant
+from kfjax._models.clock import with_step_of
 from kfjax._models.continuous import ContinuousModel
 from kfjax._models.linear import LinearModel
 from kfjax._models.model import Model
@@ -61,9 +64,7 @@ def steady_state(model: Model | ContinuousModel) -> SteadyState:
         P = A P A' + W - L S L',         L = (A P C' + G N) S⁻¹,    K = P C' S⁻¹
         x⁻[k+1] = (A - L C) x⁻ + L y + (B - L D) u,     x = x⁻ + K (y - C x⁻ - D u)
 
-    The observer is always stable, and a discrete one counts time in samples (`dt=1`). It is
-    linear, so it leaves offsets out: subtract `y_offset` from y, and give `x_offset` as a column
-    of B whose input is one. The start, `x0` and `P0`, plays no part.
+    The observer is always stable, and has the model's offsets worked into its own.
 
     A plant that is not detectable, or has a marginal mode that no noise drives, raises a
     `ValueError` that says so.
@@ -73,7 +74,8 @@ def steady_state(model: Model | ContinuousModel) -> SteadyState:
     result = _settle_unoptimised(model) if is_small else settle(model)
     if is_concrete(model, result) and not result.ok:
         raise no_steady_state(model)
-    return result
+    observer = with_step_of(model, result.observer)
+    return from_fields(SteadyState, vars(result) | {"observer": observer})
 
 
 def require_settling(model: LinearModel, purpose: str) -> None:
@@ -128,12 +130,22 @@ def settle(model: Model | ContinuousModel) -> SteadyState:
         L = continuous_gain(P, C, whitener(R), GN)
         K = jnp.zeros_like(L)  # y has no direct way into the estimate
         fields = L, P, None, None, R
+    x_offset, y_offset = model.x_offset, None
+    if model.y_offset is not None:
+        into_state, y_offset = (
+            -over_time(mm, M, model.y_offset[..., None])[..., 0] for M in (L, K)
+        )
+        x_offset = (
+            into_state if x_offset is None else jnp.add(*jnp.broadcast_arrays(into_state, x_offset))
+        )
     observer = StateSpace(
         A - mm(L, C),
         jnp.hstack([L, B - mm(L, D)]),
         eye(len(A), A) - mm(K, C),
         jnp.hstack([K, ramp - mm(K, D)]),
         dt=None if model._continuous else True,
+        x_offset=x_offset,
+        y_offset=y_offset,
     )
     ok = all_finite(fields)
     gain, cov, predictor, pred_cov, S = nan_unless(ok, fields)

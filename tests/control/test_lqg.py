@@ -159,3 +159,38 @@ def test_tracking_against_the_regulator_with_integrators(kind):
 def test_errors_of_tracking(options, message):
     with pytest.raises(ValueError, match=message):
         kf.lqg(kf.Model(A=0.5, B=1, C=[[1], [0]], Q=1, R=1), 1, 1, **options)
+
+
+@pytest.mark.slow
+def test_a_sensors_offset_costs_nothing():
+    model = kf.Model(A=0.9, B=1, C=1, Q=0.01, R=0.01, y_offset=20)
+    design = kf.lqg(model, 1, 1)
+    run = kf.simulate_loop(model, design, jax.random.key(0), 20_000)
+    assert_allclose(design.cost, kf.lqg(model.replace(y_offset=None), 1, 1).cost, rtol=1e-12)
+    assert_allclose(np.mean(run.x**2 + run.u**2), design.cost, rtol=0.05)
+    assert_allclose(design.controller.simulate(run.y), run.u, atol=1e-12)
+    estimate = design.filter.observer.simulate(np.hstack([run.y, run.u]))
+    assert_allclose(estimate, run.estimate, atol=1e-12)
+    with pytest.raises(ValueError, match="y_offset varies in time"):
+        kf.lqg(model.replace(y_offset=np.ones((5, 1))), 1, 1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_load_is_met_by_the_cheapest_constant_input(kind):
+    plain, load, shift = random_model(kind, 3), np.array([1, -2, 0.5]), np.array([20.0, -7])
+    design = kf.lqg(plain.replace(x_offset=load, y_offset=shift), STATE_COST, INPUT_COST)
+    m, loop, c = jax.tree.map(np.asarray, (plain, design.closed_loop, design.controller))
+
+    def drift(A):
+        return A - np.eye(len(A)) * (kind is kf.Model)
+
+    # Least squares over all points of rest: x = -drift⁻¹ (B u + load).
+    per_u, free = np.split(-np.linalg.solve(drift(m.A), np.column_stack([m.B, load])), 2, axis=1)
+    u = -np.linalg.solve(per_u.T @ STATE_COST @ per_u + INPUT_COST, per_u.T @ STATE_COST @ free)[0]
+    x = per_u @ u + free[:, 0]
+    y, rest = m.C @ x + m.D @ u + shift, -np.linalg.solve(drift(loop.A), loop.x_offset)
+    assert_allclose(np.r_[rest, loop.C @ rest + loop.y_offset], np.r_[x, x, y, u], 1e-8)
+    assert_allclose(c.C @ x + c.D @ y + c.y_offset, u, 1e-8)
+    assert_allclose(drift(c.A) @ x + c.B @ y + c.x_offset, 0, atol=1e-8)
+    extra = design.cost - kf.lqg(plain, STATE_COST, INPUT_COST).cost
+    assert_allclose(extra, x @ STATE_COST @ x + INPUT_COST * u @ u, 1e-8)

@@ -116,6 +116,7 @@ def test_bad_values_under_vmap_flag_their_member_in_float32():
         ({"truth": MODEL.replace(B=None)}, "truth has 1 output and 0 inputs"),
         ({"truth": MODEL.replace(A=1e30 * A, P0=1)}, "infinite at step 11"),
         ({"design": MODEL}, "design must be a LQG"),
+        ({"steps": 10**10}, "10,000,000,000 steps need"),
     ],
 )
 def test_errors_name_the_cause(changes, message):
