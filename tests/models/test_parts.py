@@ -240,3 +240,83 @@ def _motion(theta, y):
 
 
 test_transformations = table(parts=_parts, colored=_colored, motion=_motion)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seasonal", [(0, 0, 0, 0), ({2: 0.3}, 1, 0, 4)])
+def test_a_drift_and_chosen_lags_against_statsmodels(seasonal):
+    w = np.random.default_rng(0).normal(size=300)
+    y = (
+        0.4 * np.arange(300)
+        + scipy.signal.lfilter([1, 0, 0.3], [1, -0.5, 0, 0, 0, 0.2], w).cumsum()
+    )
+    P, D, _, period = seasonal
+    y = scipy.signal.lfilter([1], [1, 0, 0, 0, -1], y) if D else y
+    fit = kf.fit(models.arima(({1: 0, 5: 0}, 1, {2: 0}), seasonal, drift=True), y)
+    # A drift is a regression on the series whose differences are all one.
+    ramp = scipy.signal.lfilter([1], [1, 0, 0, 0, -D], np.arange(312.0))[:, None]
+    theirs = sm.tsa.SARIMAX(
+        y, ramp[:300], ([1, 5], 1, [2]), ([2] if P else 0, D, 0, period), use_exact_diffuse=True
+    )
+    names = ["drift", "ar", "ma", *["seasonal_ar"] * D, "variance"]
+    params = np.hstack([fit.params[f"arima.{name}"] for name in names])
+    expected = theirs.filter(params).get_forecast(12, exog=ramp[300:])
+    found = kf.forecast(fit.model, kf.filter(fit.model, y), 12)
+    assert_allclose(found.y_mean[:, 0], expected.predicted_mean, 1e-8)
+    assert_allclose(found.y_cov[:, 0, 0], expected.var_pred_mean, 1e-7)
+    assert theirs.loglike(params) >= theirs.fit(disp=False).llf - 1e-4
+    assert not fit.model.A[1:4, 0].any() and fit.model.G[1, 0] == 0
+
+
+@pytest.mark.slow
+def test_a_known_drift_in_a_sum():
+    model = models.arma({2: 0.5}, mean=None, variance=0) + models.arima((0, 1, 0), drift=2)
+    assert_allclose(kf.forecast(model, kf.filter(model, [1, 5.0]), 3).y_mean[:, 0], [7, 9, 11])
+
+
+@pytest.mark.slow
+def test_a_full_set_of_dummies_determines_the_forecast():
+    X, y = np.eye(4)[np.arange(44) % 4], np.random.default_rng(0).normal(size=40)
+
+    def ahead(X, y, start=lambda result: result.next):
+        model = models.trend(slope=None) + models.regression(X[:40])
+        return kf.forecast(model.with_regressors(X[40:]), start(kf.filter(model, y)), 4)
+
+    expected = ahead(X[:, 1:], y)
+    for found in (ahead(X, y), jax.jit(lambda y: ahead(X, y, lambda result: result))(y)):
+        assert found.ok and np.isinf(found.cov).any()
+        assert_allclose(found.y_mean, expected.y_mean, 1e-9, equal_nan=False)
+        assert_allclose(found.y_cov, expected.y_cov, 1e-9, equal_nan=False)
+    with pytest.raises(ValueError, match="did not fix every diffuse state"):
+        ahead(np.vstack([X[:40], np.ones((4, 4))]), y)
+
+
+@pytest.mark.slow
+def test_the_derivative_for_a_step_of_no_length():
+    def ahead(dt):
+        belief = kf.predict(models.constant_velocity(1, density=3), kf.Gaussian([1, 2], 1), dt=dt)
+        return belief.mean[0] + 10 * belief.cov[1, 1] + 100 * belief.cov[0, 1]
+
+    assert_allclose(jax.grad(ahead)(0.0), 2 + 10 * 3 + 100)
+
+
+@pytest.mark.parametrize(
+    "build, message",
+    [
+        (lambda: models.seasonal(86_400), "86,400 states.*a few harmonics"),
+        (lambda: models.seasonal(1e30), "the limit is 4,096"),
+        (lambda: models.arima((0, 0, 0), (0, 1, 0, 86_400)), "the limit is"),
+        (lambda: models.arima((0, 10**9, 0)), "the limit is"),
+        (lambda: models.arma(10**10), "the limit is"),
+        (lambda: models.arma({10**10: 0.1}), "the limit is"),
+        (lambda: models.regression(np.ones((2, 10**5))), "first axis"),
+        (lambda: models.constant_velocity(10**6), "the limit is"),
+        (lambda: kf.forecast(models.trend(), kf.Gaussian([0, 0], 1), 10**12), "GiB"),
+        (lambda: models.arma({0: 0.5}), "Each lag of ar"),
+        (lambda: models.arma({12: 1.1}), "must be stationary"),
+        (lambda: models.arima((1, 0, 0), drift=True), "use mean"),
+    ],
+)
+def test_what_cannot_be_built_is_refused_at_once(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()

@@ -11,6 +11,7 @@ from kfjax._fitting.optimiser.search import Bounds, Layout
 from kfjax._fitting.parameters.spaces import LayoutBuilder
 from kfjax._models.faults import Faults
 from kfjax._models.model import Model
+from kfjax._models.parts.series import at_lags
 from kfjax._models.parts.structural import Part, Structural, placed
 from kfjax._models.parts.unknowns import Unknown, Unknowns, Writer, unknowns_of
 
@@ -36,21 +37,34 @@ def part_space(
     step = xp.where((step := _moments(xp.diff(y, axis=1), xp)[1]) > 0, step, spread)
     step = xp.where(step > 0, step, 1)
     gains, scales, layout = _noise_gains(model, xp), [], LayoutBuilder()
-    for _, field, rows, _, size, _ in unknowns:
+    offset = step
+    for part, _, _ in placed(model.parts):
+        if part.drift:  # its part holds the level, so no mean is free beside it
+            centre, offset = _moments(_differenced(part, y), xp)
+            offset = xp.where(offset > 0, offset, step)
+    for _, field, rows, _, size, *_ in unknowns:
         if field == "Q":
             scale = xp.sqrt(xp.mean(step**2) / xp.sum(gains[np.array(rows)]))
             first = _ACCUMULATING if model.diffuse[_owner(model, rows[0])] else _WHITE
         else:
-            scale = {"R": step, "y_offset": step}.get(field, xp.ones(size or 1, y.dtype))
+            scale = (
+                xp.ones(size or 1, y.dtype)
+                if field in ("A", "G")
+                else step
+                if field == "R"
+                else offset
+            )
             first = _WHITE if field == "R" else 0.0
         scales.append(xp.reshape(scale, -1))
         index = layout.add(np.full(size or 1, first), np.ones(size or 1, bool))
-        layout.means += [index] * (field == "y_offset")
+        layout.means += [index] * field.endswith("offset")
         layout.deviations += [list(index[:, None])] * (field in ("Q", "R"))
     dtype = model.A.dtype
     space = Unknowns(xp.concatenate(scales).astype(dtype), centre[0].astype(dtype), unknowns)
     # Moving averages often end at the edge of the invertible ones.
-    is_ma = np.array([each.field == "G" for each, span in space.spans() for _ in span])
+    is_ma = np.array(
+        [each.field == "G" and not each.lags for each, span in space.spans() for _ in span]
+    )
     edge = np.where(is_ma, np.pi / 2, np.nan)
     bounds = Bounds(np.stack([-edge, edge]), np.full(len(edge), 2 * np.pi))
     usual = layout.layout(bounds if is_ma.any() else None)
@@ -96,7 +110,11 @@ def _starts(model: Structural, space: Unknowns, start: np.ndarray, y: Value) -> 
                 starts = starts + (_given(model, own[0]) @ identity[own[1]])[None]
         if both := [spans[k] for k in (f"{part.name}.ar", f"{part.name}.ma") if k in spans]:
             is_alone = is_concrete(y) and len(model.parts) == 1
-            rows = _guesses(part, _differenced(part, y[..., 0]) if is_alone else None, pole)
+            if any(part.lags[:2]):  # small enough to be stationary and invertible
+                size = sum(len(span) for _, span in both)
+                rows = [np.full(size, share / size) for share in (0, 0.1, 0.5, -0.5)]
+            else:
+                rows = _guesses(part, _differenced(part, y[..., 0]) if is_alone else None, pole)
             given = np.concatenate([_given(model, each) for each, _ in both])
             rows[0] = given if given.any() else rows[0]
             starts = starts + xp.stack(rows) @ identity[[i for _, span in both for i in span]]
@@ -109,11 +127,15 @@ def _starts(model: Structural, space: Unknowns, start: np.ndarray, y: Value) -> 
 
 def _given(model: Model, unknown: Unknown) -> np.ndarray:
     """The free numbers of the AR or MA coefficients that the model holds. Zeros if it is traced."""
-    _, field, rows, column, size, period = unknown
+    _, field, rows, column, size, period, lags = unknown
     if not is_concrete(M := getattr(model, field)):
         return np.zeros(size or 1)
-    lags = np.asarray(M, float).reshape(-1, *M.shape[-2:])[0, list(rows), column]
-    return _free((1 if field == "A" else -1) * lags[period - 1 :: period][:size])
+    sign, first = 1 if field == "A" else -1, np.asarray(M, float).reshape(-1, *M.shape[-2:])[0]
+    a = sign * first[list(rows), column][period - 1 :: period][: max(lags, default=size)]
+    if not lags:
+        return _free(a)
+    chosen = np.array(lags) - 1
+    return sign * _drawn_in(at_lags(a[chosen], lags))[chosen]
 
 
 def _differenced(part: Part, y: np.ndarray) -> np.ndarray:
@@ -143,10 +165,15 @@ def _guesses(part: Part, y: np.ndarray | None, pole: Value) -> list[Value]:
     return (2 * rows)[:4]
 
 
-def _free(a: np.ndarray) -> np.ndarray:
-    """The inverse of `coefficients`, after drawing in any root that is too far out."""
+def _drawn_in(a: np.ndarray) -> np.ndarray:
+    """AR coefficients, with the roots drawn in if any is too far out."""
     radius = np.abs(np.roots(np.r_[1, -a])).max(initial=_MOST_RADIUS)
-    a, partial = a * (_MOST_RADIUS / radius) ** np.arange(1, len(a) + 1), np.zeros(len(a))
+    return a * (_MOST_RADIUS / radius) ** np.arange(1, len(a) + 1)
+
+
+def _free(a: np.ndarray) -> np.ndarray:
+    """The inverse of `coefficients`, for roots that are drawn in."""
+    a, partial = _drawn_in(a), np.zeros(len(a))
     for k in reversed(range(len(a))):
         partial[k] = a[k]
         a = (a[:k] + a[k] * a[:k][::-1]) / (1 - a[k] ** 2)

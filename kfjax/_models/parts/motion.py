@@ -5,11 +5,12 @@ import math
 import numpy as np
 from jaxtyping import Array
 
-from kfjax._core.arrays import Numbers, float_dtype, is_concrete, nan_unless, numpy_for
+from kfjax._core.arrays import Numbers, float_dtype, is_concrete, nan_unless, numpy_for, to_device
 from kfjax._linalg.blocks import block
+from kfjax._models.clock import timed
 from kfjax._models.continuous import checked_steps
 from kfjax._models.intake import checks
-from kfjax._models.parts.series import built, is_unknown, variances
+from kfjax._models.parts.series import built, is_unknown, require_few_states, variances
 from kfjax._models.parts.structural import Part, Structural
 
 
@@ -64,6 +65,7 @@ def _integrators(
 ) -> Structural:
     """A chain of integrators on each axis. G holds the step, so that Q is the density itself."""
     d = checks.whole_number("dimensions", dimensions)
+    require_few_states(order * d, f"A target in {d:,} dimensions")
     step = checked_steps(1.0 if dt is None and times is None else dt, times)
     dtype = float_dtype(density, noise, x0, P0, None if is_concrete(step) else step)
     Q, n = variances("density", density, d), order * d
@@ -72,7 +74,10 @@ def _integrators(
     if not np.ndim(density) and unknown:
         unknown = (("density", tuple(range(n))),)
     part = Part(name, n, n, unknown, False, frequencies=(0.0,))
-    return built(part, fields, noise, dtype, x0=x0, P0=P0, diffuse=P0 is None)
+    model = built(part, fields, noise, dtype, x0=x0, P0=P0, diffuse=P0 is None)
+    if dt is None and times is None:
+        return model
+    return timed(model, step, times, lambda pause: _over(model, to_device(pause, dtype)))
 
 
 def with_step(model: object, dt: Array) -> Structural | None:
@@ -89,11 +94,18 @@ def with_step(model: object, dt: Array) -> Structural | None:
         return None
     is_motion = xp.allclose(A, own["A"], 1e-5, 0) & xp.allclose(G, own["G"], 1e-5, 0)
     if is_concrete(is_motion):
-        return model._with(**_matrices(n // d, d, dt)) if is_motion else None
-    return model._with(**_matrices(n // d, d, nan_unless(is_motion, dt)))
+        return _over(model, dt) if is_motion else None
+    return _over(model, nan_unless(is_motion, dt))
 
 
-def _matrices(order: int, d: int, step: Numbers) -> dict[str, Numbers]:
+def _over(model: Structural, dt: Array) -> Structural:
+    """The model for one step. `√dt` moves from G into Q, as it has no derivative at zero."""
+    (n, d, _), xp = model._sizes(), numpy_for(model.Q, dt)
+    fields = _matrices(n // d, d, dt, power=0)
+    return model._with(**fields, Q=xp.asarray(model.Q) * xp.where(dt < 0, np.nan, dt))
+
+
+def _matrices(order: int, d: int, step: Numbers, power: float = 0.5) -> dict[str, Numbers]:
     """A and G, for one step or for each of several."""
     step = (np.asarray(step, float) if is_concrete(step) else step)[..., None, None]
     identity = np.eye(d, dtype=step.dtype).reshape((1,) * (step.ndim - 2) + (d, d))
@@ -107,6 +119,6 @@ def _matrices(order: int, d: int, step: Numbers) -> dict[str, Numbers]:
     gains = np.array([1 / math.factorial(p) for p in passed])
     root = np.linalg.cholesky(np.outer(gains, gains) / (np.add.outer(passed, passed) + 1)).tolist()
     rows = zip(passed, root, strict=True)
-    G = [[step ** (p + 0.5) * g * identity for g in row] for p, row in rows]
+    G = [[step ** (p + power) * g * identity for g in row] for p, row in rows]
     A = block([[transition(i, j) for j in range(order)] for i in range(order)])
     return {"A": A, "G": block(G)}

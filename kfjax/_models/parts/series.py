@@ -1,10 +1,11 @@
 """The parts of a time series: a trend, a season, ARMA and ARIMA processes, and a regression."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import EllipsisType
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
 from kfjax._core.arrays import (
     AnyArray,
@@ -20,6 +21,10 @@ from kfjax._linalg.blocks import block_diagonal
 from kfjax._models.intake import checks
 from kfjax._models.model import Model
 from kfjax._models.parts.structural import Part, Structural, with_parts
+
+# A filter's work grows with the cube of the states: beyond this, each step takes many seconds.
+_MOST_STATES = 4096
+_LONG_SEASON = " Give a long season a few harmonics, as in seasonal(period, harmonics=5)."
 
 
 def trend(
@@ -68,10 +73,11 @@ def seasonal(
         blocks.append(-np.eye(1) if alternates else xp.array([[cos, sin], [-sin, cos]]))
     n, Q = sum(map(len, blocks)), variances("variance", variance)
     C = np.hstack([np.eye(1, len(each)) for each in blocks])
+    A = (block_diag if xp is np else block_diagonal)(*blocks)
     unknown = (("variance", tuple(range(n))),) if is_unknown(Q) else ()
     frequencies = tuple(j / float(period) for j in numbers) if is_concrete(period) else ()
     part = Part(name, n, n, unknown, False, frequencies)
-    return built(part, {"A": block_diagonal(*blocks), "C": C, "Q": Q}, noise, dtype, diffuse=True)
+    return built(part, {"A": A, "C": C, "Q": Q}, noise, dtype, diffuse=True)
 
 
 def arma(
@@ -90,6 +96,8 @@ def arma(
     `variance` and `noise` are those of w and v. `fit` finds each that is not 0, and coefficients
     that are stationary and invertible. It finds the mean too, unless that is None or another part
     of the sum holds a level.
+
+    `arma({1: 0.5, 12: 0.2})` gives coefficients by lag. The other lags are 0, and stay so in a fit.
     """
     return arima((ar, 0, ma), variance=variance, mean=mean, noise=noise, name=name)
 
@@ -100,28 +108,40 @@ def arima(
     *,
     variance: Numbers = 1.0,
     mean: Numbers = 0.0,
+    drift: Numbers = False,
     noise: Numbers = 0.0,
     name: str = "arima",
 ) -> Structural:
     """A series whose differences are ARMA: `arima((p, d, q), seasonal=(P, D, Q, period))`.
 
-        φ(L) Φ(Lˢ) (1 - L)ᵈ (1 - Lˢ)ᴰ z = θ(L) Θ(Lˢ) w,    y = z + mean + v
+        φ(L) Φ(Lˢ) ((1 - L)ᵈ (1 - Lˢ)ᴰ z - drift) = θ(L) Θ(Lˢ) w,    y = z + mean + v
 
-    L is the lag, and s the period. Each of p, q, P and Q is an order or a list of
-    coefficients, with the signs of `arma`, whose other arguments these are. The states are those
-    of the ARMA process, then the last `d + D period` values of z, of which nothing is known at
-    the start. Reference: Durbin and Koopman, "Time Series Analysis by State Space Methods", 2012.
+    L is the lag, and s the period. Each of p, q, P and Q is an order, a list of coefficients or a
+    dict of them by lag, as in `arma`, whose other arguments these are. Seasonal lags count periods.
+    `drift` is the mean of the differences: its value, or True for `fit` to find it from zero.
+
+    The states are those of the ARMA process, then the last `d + D period` values of `z + drift`, of
+    which nothing is known at the start.
+
+    Reference: Durbin and Koopman, "Time Series Analysis by State Space Methods", 2012.
     """
     ar, d, ma = _orders("order", order, "p, d, q")
     seasonal = (0, 0, 0, 0) if seasonal is None else seasonal
     sar, D, sma, period = _orders("seasonal", seasonal, "P, D, Q, period")
-    dtype, Q = float_dtype(ar, ma, sar, sma, variance, mean, noise), variances("variance", variance)
-    ar, ma = _coefficients("ar", ar), _coefficients("ma", ma)
-    sar, sma = _coefficients("seasonal ar", sar), _coefficients("seasonal ma", sma)
+    given = [list(p.values()) if isinstance(p, Mapping) else p for p in (ar, ma, sar, sma)]
+    dtype, Q = float_dtype(*given, variance, mean, drift, noise), variances("variance", variance)
+    labels = "ar", "ma", "seasonal ar", "seasonal ma"
+    (ar, ma, sar, sma), lags = zip(*map(_coefficients, labels, (ar, ma, sar, sma)), strict=True)
+    if isinstance(drift, bool | np.bool_):
+        drift = 0.0 if drift else None
+    if drift is not None and not d + D:
+        raise ValueError("drift is the mean of the differences, and there are none: use mean.")
     if not len(sar) + D + len(sma):
         period = 1
     elif checks.whole_number("period", period) < 2:
         raise ValueError(f"period must be at least 2 steps, not {period}.")
+    longest = max(len(ar) + len(sar) * period, len(ma) + len(sma) * period + 1)
+    require_few_states(longest + d + D * period, "This ARIMA process", _LONG_SEASON)
     for label, a in (("ar", ar), ("seasonal ar", sar)):
         if is_concrete(a) and (radius := np.abs(np.roots(np.r_[1, -a])).max(initial=0)) >= 1:
             raise ValueError(
@@ -141,10 +161,13 @@ def arima(
         "C": C,
         "Q": Q,
     } | ({} if mean is None else {"y_offset": _scalar("mean", mean)})
+    if drift is not None:
+        fields["x_offset"] = _scalar("drift", drift) * np.eye(1, n + k, n)[0]
     unknown = (("variance", (0,)),) if is_unknown(Q) else ()
     frequencies = tuple(j / period for j in range(period // 2 + 1 if D else min(d, 1)))
     part = Part(name, n + k, 1, unknown, False, frequencies, len(ar), len(ma), mean is not None)
     part = part._replace(differences=d, seasonal=(len(sar), D, len(sma), period))
+    part = part._replace(drift=drift is not None, lags=lags)
     return built(part, fields, noise, dtype, P0="stationary", diffuse=np.arange(n + k) >= n)
 
 
@@ -172,6 +195,7 @@ def regression(
     dtype, X = float_dtype(X, variance, noise), as_array("X", X)
     X = checks.series("X", X, "T", X.shape[1] if X.ndim > 1 else 1)
     require_finite("X", X)
+    require_few_states(X.shape[1], f"An X of shape {X.shape}", " Time runs along its first axis.")
     n, Q = X.shape[1], variances("variance", variance, X.shape[1])
     level = is_concrete(X) and len(X) > 1 and ((np.ptp(X, axis=0) == 0) & (X[0] != 0)).any()
     unknown = tuple((f"variance_{i}", (i,)) for i in range(n) if is_unknown(Q, i))
@@ -188,6 +212,14 @@ def built(
     R = variances("noise", noise, fields["C"].shape[-2])
     arrays = {name: numpy_for(M).asarray(M, dtype) for name, M in (fields | {"R": R}).items()}
     return with_parts(Model(**arrays, **start), part._replace(noisy=is_unknown(R)))
+
+
+def require_few_states(states: int, what: str, hint: str = "") -> None:
+    """Raise before a part that no filter could run is built."""
+    if states > _MOST_STATES:
+        raise ValueError(
+            f"{what} needs {states:,} states, and the limit is {_MOST_STATES:,}.{hint}"
+        )
 
 
 def variances(name: str, value: Numbers, size: int | None = None) -> Float[AnyArray, "*size"]:
@@ -221,34 +253,53 @@ def _orders(name: str, given: object, letters: str) -> list[Numbers]:
     return [int(entry) if isinstance(entry, np.integer) else entry for entry in given]
 
 
-def _coefficients(name: str, value: Numbers) -> Float[AnyArray, " order"]:
-    """The coefficients given or, for an order, that many zeros."""
+def _coefficients(name: str, value: Numbers) -> tuple[Float[AnyArray, " order"], tuple[int, ...]]:
+    """The coefficients of all lags, which an order leaves zero, and the lags if only some count."""
     if isinstance(value, int | np.integer):
         if value < 0:
             raise ValueError(
                 f"{name} must be an order of at least 0, or coefficients, not {value}."
             )
-        return np.zeros(int(value))
+        require_few_states(int(value), f"{name} of order {value:,}")
+        return np.zeros(int(value)), ()
+    lags: tuple[int, ...] = ()
+    if isinstance(value, Mapping):
+        lags = tuple(sorted(checks.whole_number(f"Each lag of {name}", lag) for lag in value))
+        require_few_states(max(lags, default=0), f"The last lag of {name}")
+        value = [value[lag] for lag in lags]
     array = as_array(name, value)
     if array.ndim > 1:
         raise shape_error(name, array.shape, "an order, or a list of coefficients,")
     require_finite(name, array)
-    return (np.asarray(array, float) if is_concrete(array) else array).reshape(-1)
+    array = (np.asarray(array, float) if is_concrete(array) else array).reshape(-1)
+    return at_lags(array, lags), lags if max(lags, default=0) > len(lags) else ()
 
 
-def _harmonics(period: Numbers, harmonics: Numbers) -> list[int]:
+def at_lags(values: Float[AnyArray, " lag"], lags: tuple[int, ...]) -> Float[AnyArray, " order"]:
+    """The coefficients of all lags, from those of the chosen ones, if any were chosen."""
+    if not lags:
+        return values
+    places = np.zeros(lags[-1], int)
+    places[np.array(lags) - 1] = np.arange(1, len(lags) + 1)
+    return numpy_for(values).pad(values, (1, 0))[places]
+
+
+def _harmonics(period: Numbers, harmonics: Numbers) -> Sequence[int]:
     if not is_concrete(period) and harmonics is None:
         raise ValueError("A traced period cannot set the number of states: give harmonics.")
     if is_concrete(period) and not 2 <= period < np.inf:
         raise ValueError(f"period must be finite and at least 2 steps, not {period}.")
     harmonics = int(period // 2) if harmonics is None else harmonics
     if np.ndim(harmonics):
-        numbers = sorted({checks.whole_number("Each harmonic", j) for j in harmonics})
+        numbers: Sequence[int] = sorted(
+            {checks.whole_number("Each harmonic", j) for j in harmonics}
+        )
     else:
-        numbers = list(range(1, checks.whole_number("harmonics", harmonics) + 1))
+        numbers = range(1, min(checks.whole_number("harmonics", harmonics), 2**60) + 1)
     if not numbers or (is_concrete(period) and 2 * numbers[-1] > period):
         raise ValueError(
             f"harmonics must lie between 1 and half the period, {period / 2}, not {harmonics}: "
             "a faster one looks like a slower one when it is sampled."
         )
+    require_few_states(2 * len(numbers), f"A season of {len(numbers):,} harmonics", _LONG_SEASON)
     return numbers

@@ -16,6 +16,7 @@ from kfjax._core.arrays import Numbers, cast, float_dtype, numpy_for, shape_erro
 from kfjax._core.display import Printable, Text
 from kfjax._core.pytrees import from_fields
 from kfjax._linalg.blocks import block, block_diagonal
+from kfjax._models.clock import clock_of, with_clock, with_time_of
 from kfjax._models.intake import checks
 from kfjax._models.model import Model
 
@@ -36,11 +37,13 @@ class Part(NamedTuple):
     awaited: bool = False  # does this regression read zeros, until it is given its regressors?
     differences: int = 0
     seasonal: tuple[int, int, int, int] = (0, 0, 0, 1)  # an ARIMA part's P, D, Q and period
+    drift: bool = False  # does it bring an unknown x_offset?
+    lags: tuple[tuple[int, ...], ...] = ((),) * 4  # if chosen: AR, MA, and the seasonal two
 
     def stored(self) -> tuple:
         """As a plain tuple, which equals that of an older file if the newer fields are unused."""
-        older = self[: self._fields.index("awaited")]
-        return older if Part(*older) == self else tuple(self)  # type: ignore[arg-type]
+        cuts = (self[: self._fields.index(name)] for name in ("awaited", "drift"))
+        return next((cut for cut in cuts if Part(*cut) == self), tuple(self))  # type: ignore[arg-type]
 
 
 def placed(parts: tuple[tuple, ...]) -> Iterator[tuple[Part, slice, int]]:
@@ -88,7 +91,8 @@ class Structural(Model):
                 f"Only the parts of kfjax.models add up, not a {type(other).__name__}. "
                 "Build other sums from their matrices, with Model."
             )
-        return with_parts(_sum(self, other), *_joined(self.parts, other.parts))
+        model = with_time_of(other if other._stamped else self, _sum(self, other))
+        return with_parts(model, *_joined(self.parts, other.parts))
 
     def __radd__(self, other: "Structural") -> "Structural":
         return self if isinstance(other, int) and other == 0 else self + other  # sum() starts at 0
@@ -147,7 +151,7 @@ class Structural(Model):
 
     def replace(self, **changes: Numbers) -> Self:
         """A checked copy with some fields changed. If its sizes change it is a plain `Model`."""
-        model = from_fields(Model, _fields(self)).replace(**changes)
+        model = with_clock(from_fields(Model, _fields(self)), clock_of(self)).replace(**changes)
         same = model.G.shape[-2:] == self.G.shape[-2:] and model._sizes()[1] == self._sizes()[1]
         return with_parts(model, *self.parts) if same else model  # type: ignore[return-value]
 
@@ -159,7 +163,7 @@ class Structural(Model):
 def with_parts(model: Model, *parts: tuple) -> Structural:
     """A model, marked as made of these parts."""
     stored = tuple(Part(*part).stored() for part in parts)
-    return from_fields(Structural, _fields(model) | {"parts": stored})
+    return with_clock(from_fields(Structural, _fields(model) | {"parts": stored}), clock_of(model))
 
 
 def _fields(model: Model) -> dict[str, object]:
@@ -206,7 +210,7 @@ def _sum(first: Structural, second: Structural) -> Model:
         raise ValueError(f"Parts add up only if they have the same outputs, not {outputs}.")
     for model in (first, second):
         model._require_shapes("A part")
-        for name in ("B", "D", "N", "x_offset"):
+        for name in "BDN":
             if getattr(model, name) is not None:
                 raise ValueError(f"A part has {name}. Add the parts first, then replace {name}.")
     lengths = {f"{k} of {first.names[0]}": a for k, a in first._varying().items()}
@@ -223,6 +227,10 @@ def _sum(first: Structural, second: Structural) -> Model:
         shape = np.broadcast_shapes(*(term.shape for term in terms))
         return sum(xp.broadcast_to(term, shape) for term in terms) if terms else None
 
+    x_offset = None
+    if both("x_offset"):
+        loads = (np.zeros(m.x0.shape, dtype) if m.x_offset is None else m.x_offset for m in pair)
+        x_offset = block([[xp.asarray(load, dtype)[..., None, :] for load in loads]])[..., 0, :]
     P0: Numbers = "stationary" if first.stationary or second.stationary else None
     if both("P0"):
         if P0:
@@ -236,6 +244,7 @@ def _sum(first: Structural, second: Structural) -> Model:
         **{name: block_diagonal(*both(name)) for name in "AGQ"},
         C=block([both("C")]),
         R=total("R"),
+        x_offset=x_offset,
         y_offset=total("y_offset"),
         x0=xp.concatenate(both("x0")),
         P0=P0,

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from kfjax._models.faults import Faults
 from kfjax._models.model import Model
-from kfjax._models.parts.series import lag_product
+from kfjax._models.parts.series import at_lags, lag_product
 from kfjax._models.parts.structural import Structural, placed
 
 
@@ -17,11 +17,12 @@ class Unknown(NamedTuple):
     """A named value, and the entries of the model that it sets."""
 
     name: str
-    field: str  # Q or R for a variance, A for AR and G for MA coefficients, y_offset for a mean
+    field: str  # Q or R for a variance, A for AR and G for MA coefficients, or an offset
     rows: tuple[int, ...]
     column: int = 0
     size: int | None = None  # None for a scalar
     period: int = 1  # the steps between the lags of AR or MA coefficients
+    lags: tuple[int, ...] = ()  # if only some are free. They are then their own free numbers.
 
 
 class Unknowns(eqx.Module):
@@ -48,12 +49,14 @@ class Unknowns(eqx.Module):
 
     def __call__(self, theta: Float[Array, " number"]) -> dict[str, Array]:
         scaled, values = theta * self.scale.astype(theta.dtype), {}
-        for (name, field, _, _, size, _), span in self.spans():
+        for (name, field, _, _, size, _, lags), span in self.spans():
             own = scaled[span[0]] if size is None else scaled[span.start : span.stop]
-            if field == "y_offset":
+            if field.endswith("offset"):
                 values[name] = own + self.centre.astype(theta.dtype)
             elif field in ("Q", "R"):
                 values[name] = own**2
+            elif lags:  # a start that is not stationary is NaN, from which a search backs away
+                values[name] = own
             else:
                 values[name] = coefficients(own) if field == "A" else -coefficients(own)
         return values
@@ -69,15 +72,18 @@ class Writer(eqx.Module):
     def __call__(self, values: dict[str, Array]) -> tuple[Model, Faults | None]:
         fields: dict[str, Array] = {}
         polynomials: dict[tuple[str, int], Array] = {}
-        for name, field, rows, column, _, period in self.unknowns:
-            array, value = fields.get(field, getattr(self.model, field)), values[name]
+        for name, field, rows, column, _, period, lags in self.unknowns:
+            array, value = (
+                fields.get(field, getattr(self.model, field)),
+                at_lags(values[name], lags),
+            )
             if (key := (field, column)) in polynomials or period > 1:
                 sign, first = -1 if field == "A" else 1, polynomials.get(key, value[:0])
                 value = sign * lag_product(sign * first, sign * value, period)
             if field in ("A", "G"):
                 polynomials[key] = value
             index: tuple = (np.array(rows),)
-            index += {"Q": index, "R": index, "y_offset": ()}.get(field, (column,))
+            index += {"Q": index, "R": index, "x_offset": (), "y_offset": ()}.get(field, (column,))
             fields[field] = jnp.asarray(array).at[..., *index].set(value.astype(array.dtype))
         return self.model._with(**fields), self.faults
 
@@ -101,19 +107,25 @@ def unknowns_of(model: Structural) -> tuple[Unknown, ...]:
     unknowns, parts, m = [], list(placed(model.parts)), model._sizes()[1]
     has_level = any(0 in part.frequencies for part, _, _ in parts) or model.y_offset is None
     for part, states, noise in parts:
-        name, first, (P, _, Q, period) = part.name, states.start, part.seasonal
-        for label, field, top, column, order, seasons in (
-            ("ar", "A", first, first, part.ar, P),
-            ("ma", "G", first + 1, noise, part.ma, Q),
+        name, first, (P, D, Q, period) = part.name, states.start, part.seasonal
+        for label, field, top, column, order, seasons, (lags, seasonal_lags) in (
+            ("ar", "A", first, first, part.ar, P, part.lags[::2]),
+            ("ma", "G", first + 1, noise, part.ma, Q, part.lags[1::2]),
         ):
             rows = tuple(range(top, top + order + seasons * period))
             if order:
-                unknowns.append(Unknown(f"{name}.{label}", field, rows[:order], column, order))
+                size = len(lags) or order
+                unknowns.append(
+                    Unknown(f"{name}.{label}", field, rows[:order], column, size, 1, lags)
+                )
             if seasons:  # its rows are those of the product of the two polynomials
-                label = f"{name}.seasonal_{label}"
-                unknowns.append(Unknown(label, field, rows, column, seasons, period))
+                label, size = f"{name}.seasonal_{label}", len(seasonal_lags) or seasons
+                unknowns.append(Unknown(label, field, rows, column, size, period, seasonal_lags))
         for label, noises in part.variances:
             unknowns.append(Unknown(f"{name}.{label}", "Q", tuple(noise + i for i in noises)))
+        if part.drift and model.x_offset is not None:
+            row = states.stop - part.differences - D * period
+            unknowns.append(Unknown(f"{name}.drift", "x_offset", (row,)))
         if part.mean and not has_level:
             unknowns.append(Unknown(f"{name}.mean", "y_offset", (0,)))
             has_level = True
