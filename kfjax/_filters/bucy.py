@@ -43,7 +43,7 @@ class BucyFiltered(Series):
     cov: Float[Array, "time state state"]
     gain: Float[Array, "time state output"]
     ok: Bool[Array, ""]
-    status: Int[Array, ""] | None = None
+    status: Int[Array, ""]
 
 
 def kalman_bucy(

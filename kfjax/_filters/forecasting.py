@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._backend import fast_path
-from kfjax._core.arrays import Numbers, all_finite, cast, float_dtype
+from kfjax._core.arrays import Numbers, all_finite, cast, float_dtype, is_concrete, numpy_for
+from kfjax._core.padding import padding_for
 from kfjax._core.pytrees import structure
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.forms.covariance import COVARIANCE
@@ -17,12 +18,16 @@ from kfjax._engine.passes.base import Method
 from kfjax._engine.problem import Record, System
 from kfjax._engine.step import Prediction, Reading, Step, skipped
 from kfjax._engine.updates import innovation_cov
-from kfjax._filters import failure
+from kfjax._filters import failure, kalman
 from kfjax._filters.call import AnyModel, Call, checked_belief
 from kfjax._filters.driver import Outcome, Task, attempt, execute
-from kfjax._filters.results import Filtered, Forecast, Gaussian
+from kfjax._filters.pauses import resumed
+from kfjax._filters.results import Filtered, Forecast, Gaussian, Status
+from kfjax._linalg.factor import over_time
 from kfjax._linalg.small import mm, plus, symmetric
+from kfjax._models.base import axes_of
 from kfjax._models.intake import checks
+from kfjax._models.linear import forcing
 from kfjax._models.model import Model
 from kfjax._models.nonlinear import NonlinearModel, traced_for
 from kfjax._models.records import checked_inputs, require_kind
@@ -39,11 +44,50 @@ def forecast(
     require_kind(model, (Model, NonlinearModel))
     steps = checks.whole_number("steps", steps)
     dtype = float_dtype(model.x0, getattr(start, "mean", None), u)
+    origin = start._origin() if isinstance(start, Filtered) else getattr(start, "_source", None)
     start = checked_belief("start", start, model, dtype)
     traced = traced_for(model, u, start.mean)
     traced, u = cast((traced, checked_inputs(traced, u, steps)), dtype)
-    call = Call(traced, np.zeros((steps, traced._sizes()[1]), dtype), u, start)  # type: ignore[arg-type]
-    return dataclasses.replace(execute(_Forecasting(call), Method(COVARIANCE)), model=model)
+    n, m, _ = traced._sizes()
+    padding_for(steps, (n + 1) * n + (m + 1) * m, dtype, traced, start, u)  # raises if too many
+    call = Call(traced, np.zeros((steps, m), dtype), u, resumed(start, model, u))  # type: ignore[arg-type]
+    # A trace cannot tell whether the record has left a direction open. Regressors often do.
+    is_open = np.isinf(start.cov).any() if is_concrete(start.cov) else "C" in traced._varying()
+    result = _through(call, *origin) if is_open and origin and start._last is None else None
+    result = execute(_Forecasting(call), Method(COVARIANCE)) if result is None else result
+    return dataclasses.replace(result, model=model)
+
+
+def _through(call: Call, past: Model, y: Array, u: Array | None) -> Forecast | None:
+    """Filter the record again, with the steps to come as gaps. None if that gives no forecast.
+
+    An infinite covariance hides which combinations of the states the record did fix.
+    """
+    model, known, steps = call.model, len(y), len(call.y)
+    if not call.is_linear or (past._sizes(), past.G.shape[-1]) != (
+        model._sizes(),
+        model.G.shape[-1],
+    ):
+        return None
+    xp, fields = numpy_for(call, past, y, u), {}
+    for name, axes in axes_of(Model).items():
+        old, new = getattr(past, name), getattr(model, name)
+        if (old is None) != (new is None) and axes.may_vary:
+            return None
+        is_same = old is new or (is_concrete(old, new) and np.array_equal(old, new))
+        if axes.may_vary and (not is_same or name in past._varying()):
+            shape = old.shape[-len(axes.names) :]
+            pieces = xp.broadcast_to(old, (known, *shape)), xp.broadcast_to(new, (steps, *shape))
+            fields[name] = xp.concatenate(pieces)
+    y = xp.concatenate([y, call.y * np.nan])
+    u = None if u is None or call.u is None else xp.concatenate([u, call.u])
+    run = kalman.filter(cast(past._with(**fields), y.dtype), y, u)
+    x, P, S = (each[known:] for each in (run.pred_mean, run.pred_cov, run.innovation_cov))
+    y = plus(over_time(mm, model.C, x[..., None]), forcing(model.D, call.u, model.y_offset))
+    if is_concrete(is_fixed := all_finite(S)) and not is_fixed:
+        return None
+    status = jnp.where(is_fixed, run.status, Status.INVALID_MODEL).astype(jnp.int32)
+    return Forecast(x, P, y[..., 0], S, run.ok & is_fixed, status)
 
 
 @structure

@@ -20,6 +20,7 @@ from kfjax._core.host import (
     require_pandas,
     row_labels,
 )
+from kfjax._core.pytrees import Pytree
 from kfjax._engine.forms.gate import COUNTERS
 from kfjax._engine.passes.single import Tangents, no_tangents
 from kfjax._models.intake import checks
@@ -51,6 +52,20 @@ class Status(enum.IntEnum):
     ROUND_OFF = 4  # the values are too far from zero for their dtype
 
 
+class LastStamp(Pytree):
+    """How a piece of a record with time stamps ended, and the prediction that it then made."""
+
+    is_known: Float[Array, ""]  # 0 if the model had lost its stamps
+    stamp: Float[Array, "3"]  # as a sum
+    step: Float[Array, ""]  # that the prediction took
+    mean: Float[Array, " state"]
+    cov: Float[Array, "state state"]
+    u: Float[Array, " input"] | None
+    fading: Float[Array, ""]
+    next_mean: Float[Array, " state"]
+    next_cov: Float[Array, "state state"]
+
+
 class Gaussian(Printable):
     """A belief about the state: its `mean`, and its covariance `cov`.
 
@@ -61,7 +76,7 @@ class Gaussian(Printable):
     or `scan`, read them inside the function.
     """
 
-    __slots__ = ("_on_host", "_report")  # slots, which Equinox neither flattens nor counts
+    __slots__ = ("_on_host", "_report", "_source")  # which Equinox neither flattens nor counts
 
     mean: Float[Array, " state"]
     cov: Float[Array, "state state"]
@@ -70,6 +85,7 @@ class Gaussian(Printable):
     _counters: Float[Array, " counter"]  # a gate's memory
     _held: HeldInput | None  # what a prediction assumed of the next input, under a linear hold
     _tangents: Tangents  # of `cov`, in parts that keep a vague start's derivative accurate
+    _last: LastStamp | None
 
     def __init__(self, mean: Numbers, cov: Numbers) -> None:
         if cov is None:
@@ -83,7 +99,7 @@ class Gaussian(Printable):
         self.cov = to_device(checks.covariance("cov", cov, len(self.mean), varying=False), dtype)
         self._factor = to_device(np.zeros(self.cov.shape), dtype)
         self._counters = to_device(np.zeros(COUNTERS), dtype)
-        self._held = None
+        self._held = self._last = None
         self._tangents = to_device(no_tangents(self._factor), dtype)
 
     @staticmethod
@@ -100,21 +116,21 @@ class Gaussian(Printable):
         tangents = no_tangents(cov) if tangents is None else tangents
         belief = object.__new__(Gaussian)
         vars(belief).update(
-            zip(_FIELDS, (mean, cov, factor, counters, held, tangents), strict=True)
+            zip(_FIELDS, (mean, cov, factor, counters, held, tangents), strict=True), _last=None
         )
         return belief
 
     def __getattr__(self, name: str) -> Any:
         """A field of a belief that was stepped on the host, moved to the device at first use."""
-        if name in _FIELDS and hasattr(self, "_on_host"):
-            object.__setattr__(self, name, self._on_host.field(name))
+        if name in (*_FIELDS, "_last") and hasattr(self, "_on_host"):
+            object.__setattr__(self, name, None if name == "_last" else self._on_host.field(name))
         return object.__getattribute__(self, name)
 
     @property
     def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
         """All the fields, which Equinox reads here to flatten a belief."""
         if hasattr(self, "_on_host"):
-            for name in _FIELDS:
+            for name in (*_FIELDS, "_last"):
                 getattr(self, name)
         return super().__dict__
 
@@ -147,7 +163,8 @@ class Gaussian(Printable):
         return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_tangents": no_tangents(state["cov"])} | state)  # an old one has none
+        added = {"_tangents": no_tangents(state["cov"]), "_last": None}  # which an old one lacks
+        vars(self).update(added | state)
 
     def _rows(self) -> Iterator[tuple[str, Any]]:
         return (row for row in super()._rows() if not row[0].startswith("_"))
@@ -166,8 +183,8 @@ class Series(Printable):
         Pairs follow for what else the result holds: faults (`f0`), forecast measurements (`y0`)
         and innovations (`y0_innovation`).
 
-        - `index`: the labels of the rows, or the Series or DataFrame that was filtered, which
-          gives its index to the rows and its names to the outputs. With polars, rows are numbered.
+        - `index`: the labels of the rows, such as a column of dates, or the Series or DataFrame
+          that was filtered, which gives its index to the rows and its names to the outputs.
         - `names`: one for each state.
         """
         pandas = require_pandas()
@@ -240,11 +257,19 @@ class Filtered(Series):
     log_likelihood: Float[Array, ""]
     next: Gaussian
     ok: Bool[Array, ""]
+    status: Int[Array, ""]
+    outlier: Bool[Array, "time output"] | None
+    # The call's own arguments, which join the result once it has left the compiled code.
     model: Model | NonlinearModel | None = None
-    outlier: Bool[Array, "time output"] | None = None
     record: tuple | None = None
     _options: dict | None = None  # the `fading`, `robust` and custom `method` that were given
-    status: Int[Array, ""] | None = None
+
+    def _origin(self) -> tuple | None:
+        """The model, y and u, if a plain run from a diffuse start may have left the state open."""
+        if self.model is None or self.record is None or not any(self.model.diffuse):
+            return None
+        y, u, start = self.record
+        return (self.model, y, u) if start is None and not self._options else None
 
 
 class Smoothed(Series):
@@ -258,9 +283,9 @@ class Smoothed(Series):
     cross_cov: Float[Array, "time-1 state state"]
     log_likelihood: Float[Array, ""]
     ok: Bool[Array, ""]
-    model: Model | NonlinearModel | None = None
-    outlier: Bool[Array, "time output"] | None = None
-    status: Int[Array, ""] | None = None
+    status: Int[Array, ""]
+    outlier: Bool[Array, "time output"] | None
+    model: Model | NonlinearModel | None = None  # as in `Filtered`
 
 
 class Forecast(Series):
@@ -269,5 +294,5 @@ class Forecast(Series):
     y_mean: Float[Array, "time output"]
     y_cov: Float[Array, "time output output"]
     ok: Bool[Array, ""]
-    model: Model | NonlinearModel | None = None
-    status: Int[Array, ""] | None = None
+    status: Int[Array, ""]
+    model: Model | NonlinearModel | None = None  # as in `Filtered`
