@@ -27,6 +27,7 @@ from kfjax._engine.problem import Problem, Record, System, noise_scale_of
 from kfjax._engine.rounding import Rounding
 from kfjax._engine.step import LinearStep, Step
 from kfjax._filters.gate import Gate, checked_gate
+from kfjax._filters.pauses import resumed
 from kfjax._filters.results import Filtered, Gaussian
 from kfjax._linalg.factor import is_covariance, is_factor
 from kfjax._linalg.scan import at_step
@@ -165,7 +166,8 @@ def checked_call(
     """The call for a record."""
     require_kind(model, (Model, NonlinearModel))
     traced, y, u = checked_record(traced_for(model, u, y), y, u)
-    start = None if start is None else checked_belief("start", start, model, y.dtype)
+    if start is not None:
+        start = resumed(checked_belief("start", start, model, y.dtype), model, u)
     gate = checked_gate(robust, y.shape[1], y.dtype)
     return Call(traced, y, u, start, _checked_fading(fading, y.dtype), gate=gate)
 

@@ -30,6 +30,7 @@ from kfjax._filters.driver import (
 )
 from kfjax._filters.gate import Gate
 from kfjax._filters.methods import FORMS, choose
+from kfjax._filters.pauses import stamped
 from kfjax._filters.results import Filtered, Gaussian, Smoothed
 
 
@@ -69,7 +70,10 @@ def filter(
     options = {"fading": call.fading, "robust": call.gate, "method": method}
     options = {k: v for k, v in options.items() if not isinstance(v, str | None)}
     record = call.y, call.u, call.start
-    return _with(result, model=_as_given(model, call), record=record, _options=options)
+    result = _with(result, model=_as_given(model, call), record=record, _options=options)
+    ahead = stamped(result, model, call.u, call.fading)
+    object.__setattr__(ahead, "_source", result._origin())
+    return _with(result, next=ahead)
 
 
 def smooth(
