@@ -71,7 +71,7 @@ def filter(
     options = {k: v for k, v in options.items() if not isinstance(v, str | None)}
     record = call.y, call.u, call.start
     result = _with(result, model=_as_given(model, call), record=record, _options=options)
-    ahead = stamped(result, model, call.u, call.fading)
+    ahead = stamped(result.next, model, result.mean, result.cov, call.u, fading=call.fading)
     object.__setattr__(ahead, "_source", result._origin())
     return _with(result, next=ahead)
 

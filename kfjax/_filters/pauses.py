@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from kfjax._backend import jit
 from kfjax._core.arrays import AnyArray, cast, is_concrete, nan_unless, numpy_for
 from kfjax._core.pytrees import from_fields
-from kfjax._filters.results import Filtered, Gaussian, LastStamp
+from kfjax._filters.results import Gaussian, LastStamp
 from kfjax._linalg.small import epsilon, mm, mv, symmetric
 from kfjax._models.clock import clock_of
 from kfjax._models.model import Model
@@ -29,19 +29,21 @@ def _has_stamps(model: object) -> bool:
     return getattr(model, "_stamped", False) or clock_of(model).stamps is not None
 
 
-def stamped(result: Filtered, model: object, u: Array | None, fading: Array | None) -> Gaussian:
-    """The result's `.next`, with its last stamp if the model has any."""
+def stamped(
+    ahead: Gaussian, model: object, *rows: Array | None, fading: Array | None = None
+) -> Gaussian:
+    """A result's `.next`, with the last stamp if the model has any.
+
+    `rows` are the record's means, covariances and inputs. With None for them, a pause is refused.
+    """
     if not _has_stamps(model):
-        return result.next
-    clock, ahead = clock_of(model), result.next
+        return ahead
+    clock = clock_of(model)
     is_known = clock.stamps is not None
     time = (_parts(clock.stamps[-1]), clock.steps[-1]) if is_known else (np.zeros(3), 0.0)
-    rows = (
-        None if a is None else numpy_for(a).asarray(a)[-1] for a in (result.mean, result.cov, u)
-    )
-    last = LastStamp(
-        is_known, *time, *rows, 1.0 if fading is None else fading, ahead.mean, ahead.cov
-    )
+    mean, cov, u = (None if a is None else numpy_for(a).asarray(a)[-1] for a in rows)
+    growth = 1.0 if fading is None else fading
+    last = LastStamp(is_known, *time, mean, cov, u, growth, ahead.mean, ahead.cov)
     return from_fields(Gaussian, vars(ahead) | {"_last": cast(last, ahead.mean.dtype)})
 
 
@@ -70,8 +72,9 @@ def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:
             f"The first stamp is {-pause:g} before the last one of start. Give the pieces in "
             "order, with stamps on one clock." + _ANYWAY
         )
-    if clock.over is not None:
-        bridge = cast(clock.over(nan_unless(last.is_known > 0, pause)), start.mean.dtype)
+    if clock.over is not None and last.mean is not None:
+        pause = pause if xp is np else nan_unless(last.is_known > 0, pause)
+        bridge = cast(clock.over(pause), start.mean.dtype)
         return _bridged(start, last, bridge, None if u is None else u[0])
     if xp is np:
         raise ValueError(
@@ -84,7 +87,7 @@ def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:
 
 
 @jit
-def _bridged(start: Gaussian, last: LastStamp, step: Model, u: Array | None) -> Gaussian:
+def _bridged(start: Gaussian, last: Any, step: Model, u: Array | None) -> Gaussian:
     """The prediction over another step. Any edit of the old one is carried on."""
     inputs = None if u is None else jnp.stack([u if last.u is None else last.u, u])
     x = mv(step.A, last.mean) + (start.mean - last.next_mean)

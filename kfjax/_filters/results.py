@@ -58,8 +58,8 @@ class LastStamp(Pytree):
     is_known: Float[Array, ""]  # 0 if the model had lost its stamps
     stamp: Float[Array, "3"]  # as a sum
     step: Float[Array, ""]  # that the prediction took
-    mean: Float[Array, " state"]
-    cov: Float[Array, "state state"]
+    mean: Float[Array, " state"] | None
+    cov: Float[Array, "state state"] | None
     u: Float[Array, " input"] | None
     fading: Float[Array, ""]
     next_mean: Float[Array, " state"]
