@@ -94,7 +94,8 @@ def checked_record(model: AnyModel, y: Numbers, u: Numbers) -> tuple[AnyModel, A
     """The model, y and u in their full shapes and in one dtype."""
     dtype = float_dtype(model.Q, y, u)
     require_same_index(y, u)
-    require_even_rows(model, y)
+    if not getattr(model, "_continuous", False):  # whose filters take the stamps
+        require_even_rows(model, y)
     y = checked_measurements(model, y)
     if not isinstance(y, jax.Array):  # arrays on a device are read only to explain a failure
         require_measurements(y)
@@ -105,7 +106,7 @@ def checked_record(model: AnyModel, y: Numbers, u: Numbers) -> tuple[AnyModel, A
 
 def require_even_rows(model: LinearModel, y: Numbers) -> None:
     """Raise if the dates of y skip a step, which the model would not know of."""
-    if getattr(model, "_continuous", False) or {*"AGQ", "dt"} & set(model._varying()):
+    if {*"AGQ", "dt"} & set(model._varying()):
         return
     if complaint := uneven_index(y):
         moves = (

@@ -13,7 +13,7 @@ from kfjax._core.display import describe, table
 MODEL = kf.Model(A=[[1, 0.1], [0, 1]], C=[1, 0], Q=0.01, R=4, diffuse=True)
 MEAN = np.arange(200.0).reshape(100, 2)
 COV = np.broadcast_to(np.diag([4.0, 9.0]), (100, 2, 2))
-FORECAST = kf.Forecast(MEAN, COV, MEAN[:, :1], COV[:, :1, :1], np.True_)
+FORECAST = kf.Forecast(MEAN, COV, MEAN[:, :1], COV[:, :1, :1], np.True_, np.int32(0))
 FAULTS = kf.Faults(A=1, Q=0.1, P0=1, to_output=1)
 THINGS = [
     MODEL,

@@ -320,3 +320,9 @@ def test_the_derivative_for_a_step_of_no_length():
 def test_what_cannot_be_built_is_refused_at_once(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_forecast_needs_the_regressors_of_every_regression():
+    model = models.regression(np.arange(5.0)) + models.regression(np.cos(np.arange(5)), name="b")
+    with pytest.raises(ValueError, match="lacks the regressors of 'b'"):
+        kf.forecast(model.with_regressors([1, 2]), kf.Gaussian([1, 1], 1), 2)

@@ -34,7 +34,7 @@ class Part(NamedTuple):
     ma: int = 0
     mean: bool = False  # does it bring an unknown y_offset?
     regression: bool = False
-    awaited: bool = False  # does this regression read zeros, until it is given its regressors?
+    awaited: bool = False  # does this regression lack the regressors for the model's steps?
     differences: int = 0
     seasonal: tuple[int, int, int, int] = (0, 0, 0, 1)  # an ARIMA part's P, D, Q and period
     drift: bool = False  # does it bring an unknown x_offset?
@@ -131,7 +131,7 @@ class Structural(Model):
     def with_regressors(self, X: Numbers, name: str = "regression") -> "Structural":
         """The model over other steps, such as those to forecast, at which a regression reads X.
 
-        With several regressions, call it for each in turn: until then the others read zeros.
+        With several regressions, call it for each in turn.
         """
         states = self.states(name)
         parts = [part for part, _, _ in placed(self.parts)]
@@ -154,6 +154,15 @@ class Structural(Model):
         model = with_clock(from_fields(Model, _fields(self)), clock_of(self)).replace(**changes)
         same = model.G.shape[-2:] == self.G.shape[-2:] and model._sizes()[1] == self._sizes()[1]
         return with_parts(model, *self.parts) if same else model  # type: ignore[return-value]
+
+    def _require_shapes(self, name: str) -> None:
+        super()._require_shapes(name)
+        for part, _, _ in placed(self.parts):
+            if part.awaited:
+                raise ValueError(
+                    f"{name} lacks the regressors of {part.name!r} for its new steps: call "
+                    f"with_regressors(X, {part.name!r}) too."
+                )
 
     def _rows(self) -> Iterator[tuple[str, object]]:
         yield "parts", Text(" + ".join(self.names))
