@@ -243,7 +243,8 @@ def _join(
         _closed_loop(model, law),
     )
     if not has_offsets:
-        controller, loop = (each._with(x_offset=None, y_offset=None) for each in (controller, loop))
+        controller = controller._with(x_offset=None, y_offset=None)
+        loop = loop._with(x_offset=None, y_offset=None)
     parts = F, controller, plus(cost, cost_of_means)
     ok = is_covariance(q) & is_covariance(r) & all_finite(parts)
     loop, law = nan_unless(ok, (loop, law))

@@ -157,7 +157,7 @@ def _run_loop(
     recovery = recovery_for(law) if winds_up else None
     noise_level = jnp.sqrt(mv(law.L[n:], diagonal(S)))  # the integrators' rows pick their outputs
 
-    def step(state: tuple[Array, ...], entries: tuple) -> tuple[tuple[Array, ...], tuple]:
+    def step(state: tuple, entries: tuple) -> tuple[tuple, tuple]:
         (x, own, gap), (k, target, jump, (normal, w, v)) = state, entries
         plant, shown = truth.at(k), own - jnp.pad(gap, (0, len(target)))
 

@@ -43,8 +43,9 @@ def stamped(
     time = (_parts(clock.stamps[-1]), clock.steps[-1]) if is_known else (np.zeros(3), 0.0)
     mean, cov, u = (None if a is None else numpy_for(a).asarray(a)[-1] for a in rows)
     growth = 1.0 if fading is None else fading
-    last = LastStamp(is_known, *time, mean, cov, u, growth, ahead.mean, ahead.cov)
-    return from_fields(Gaussian, vars(ahead) | {"_last": cast(last, ahead.mean.dtype)})
+    fields: tuple = is_known, *time, mean, cov, u, growth, ahead.mean, ahead.cov
+    last = cast(LastStamp(*fields), ahead.mean.dtype)
+    return from_fields(Gaussian, vars(ahead) | {"_last": last})
 
 
 def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:

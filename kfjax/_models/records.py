@@ -109,12 +109,10 @@ def require_even_rows(model: LinearModel, y: Numbers) -> None:
     if {*"AGQ", "dt"} & set(model._varying()):
         return
     if complaint := uneven_index(y):
-        moves = (
-            getattr(model, "A", np.nan),
-            *(getattr(model, k, None) for k in ("Q", "B", "x_offset")),
-        )
-        is_still = is_concrete(moves) and np.array_equal(moves[0], np.eye(len(model.x0)))
-        if not is_still or any(map(np.any, moves[1:])):  # a regression knows no time
+        A = getattr(model, "A", np.nan)
+        drives = [getattr(model, name, 0) for name in ("Q", "B", "x_offset")]
+        is_still = is_concrete(A, drives) and np.array_equal(A, np.eye(len(model.x0)))
+        if not is_still or any(map(np.any, drives)):  # a regression knows no time
             raise ValueError(complaint)
 
 

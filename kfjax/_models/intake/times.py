@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 
 from kfjax._core.arrays import (
-    AnyArray,
     Numbers,
     as_array,
     is_concrete,
@@ -71,7 +70,7 @@ def intervals(times: Numbers) -> Any:
     if stamps.ndim != 1 or len(stamps) < 2:
         raise shape_error("times", stamps.shape, "(T,), with at least two stamps,")
     if not is_concrete(stamps):
-        steps = jnp.diff(stamps)
+        steps: Any = jnp.diff(stamps)
         steps = nan_unless(_resolves(stamps, steps), steps) if stamps.dtype == np.float32 else steps
         return jnp.pad(steps, (0, 1), mode="edge")
     # Stamps may be far larger than their steps, so they are subtracted before any rounding.
@@ -92,7 +91,7 @@ def intervals(times: Numbers) -> Any:
     return np.pad(steps, (0, 1), mode="edge")
 
 
-def _resolves(stamps: AnyArray, steps: AnyArray) -> AnyArray:
+def _resolves(stamps: Numbers, steps: Numbers) -> Any:
     """Are most intervals far longer than the rounding of their stamps?"""
     xp = numpy_for(stamps)
     rounding = xp.spacing(abs(stamps if xp is np else lax.stop_gradient(stamps)).max())

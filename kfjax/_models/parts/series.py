@@ -275,7 +275,7 @@ def _coefficients(name: str, value: Numbers) -> tuple[Float[AnyArray, " order"],
     return at_lags(array, lags), lags if max(lags, default=0) > len(lags) else ()
 
 
-def at_lags(values: Float[AnyArray, " lag"], lags: tuple[int, ...]) -> Float[AnyArray, " order"]:
+def at_lags(values: Float[AnyArray, " lag"], lags: tuple[int, ...]) -> Numbers:
     """The coefficients of all lags, from those of the chosen ones, if any were chosen."""
     if not lags:
         return values
