@@ -36,6 +36,7 @@ from kfjax._filters.call import AnyModel, Call, checked_call
 from kfjax._filters.driver import Outcome, Task, as_rows, execute
 from kfjax._filters.gate import Gate
 from kfjax._filters.methods import automatic
+from kfjax._filters.pauses import stamped
 from kfjax._filters.results import Gaussian, Series
 from kfjax._models.model import Model
 from kfjax._models.nonlinear import NonlinearModel
@@ -117,7 +118,10 @@ def imm_filter(
         weights = _checked_chances("probabilities", probabilities, (count,), dtype)
         scales = to_device(np.zeros(count), dtype)
     task = _IMMFiltering(calls[0], tuple(calls[1:]), transition, weights, scales)
-    return execute(task, automatic(COVARIANCE, min(calls, key=lambda call: call.is_linear)))
+    result = execute(task, automatic(COVARIANCE, min(calls, key=lambda call: call.is_linear)))
+    pairs = zip(result.next.beliefs, models, strict=True)
+    beliefs = tuple(stamped(belief, model, None, None, None) for belief, model in pairs)
+    return dataclasses.replace(result, next=dataclasses.replace(result.next, beliefs=beliefs))
 
 
 def _checked_calls(

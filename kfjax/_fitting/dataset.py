@@ -22,12 +22,14 @@ from kfjax._fitting.parameters.free import AnyModel, readable
 from kfjax._fitting.stacks import Records
 from kfjax._models.continuous import ContinuousModel, checked_steps
 from kfjax._models.intake import checks
+from kfjax._models.intake.labels import require_same_index
 from kfjax._models.records import (
     checked_inputs,
     checked_measurements,
     for_each_record,
     is_several,
     paired,
+    require_even_rows,
     require_measurements,
     without_blanks,
 )
@@ -83,14 +85,21 @@ def read_records(
         groups = _like_lengths(_checked_list(model, y, u, dt, times))
         stacks = (_stacked(each, size_for(len(each[0][0]), len(each), each)) for each in groups)
         return tuple(Records.of(*stack, dtype) for stack in stacks)
-    y = as_array("y", y)
-    parts = (_checked_batch if y.ndim == 3 else _checked)(model, y, u, dt, times)
+    given, y = y, as_array("y", y)
+    parts = (
+        _checked_batch(model, y, u, dt, times)
+        if y.ndim == 3
+        else _checked(model, given, u, dt, times)
+    )
     steps, sharding = parts[0].shape[-2], _sharding(y) if y.ndim == 3 else None
     size = None if sharding else size_for(steps, len(y) if y.ndim == 3 else 1, parts)
     return (Records.of(_padded(parts, size), Padding(steps, size).length, dtype, sharding),)
 
 
 def _checked(model: Any, y: Numbers, u: Numbers, dt: Numbers, times: Numbers) -> tuple:
+    require_same_index(y, u)
+    if times is None:
+        require_even_rows(model, y)
     try:
         y = checked_measurements(model, y)
     except ValueError as error:

@@ -25,6 +25,7 @@ from kfjax._fitting.parameters.parts import part_space
 from kfjax._fitting.parameters.spaces import field_space
 from kfjax._fitting.parameters.trees import Limits, tree_space, with_own_covariances
 from kfjax._models.base import ModelBase
+from kfjax._models.clock import with_time_of
 from kfjax._models.continuous import ContinuousModel, require_hold
 from kfjax._models.faults import Faults
 from kfjax._models.intake import checks
@@ -101,7 +102,7 @@ def fit(
         if isinstance(model, NonlinearModel):
             fitted = fitted._with(**model._functions())
         params = {name: values[name] for name in getattr(space, "names", values)}
-        return params, given.with_blanks(fitted), fitted_faults
+        return params, with_time_of(model, given.with_blanks(fitted)), fitted_faults
 
     def explain() -> None:
         score.explain(build(space(layouts[0].start.astype(dtype))))

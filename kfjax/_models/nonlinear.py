@@ -31,6 +31,7 @@ from kfjax._linalg.factor import is_covariance, over_time
 from kfjax._linalg.scan import scan_steps, varies
 from kfjax._linalg.small import mm, mv, symmetric
 from kfjax._models.base import ModelBase
+from kfjax._models.clock import timed
 from kfjax._models.functions import Function, OfState, Traced
 from kfjax._models.intake import blanks, checks
 from kfjax._models.intake.times import checked_step, intervals
@@ -187,7 +188,7 @@ class NonlinearModel(ModelBase):
         steps = to_device(checked_step(dt) if times is None else intervals(times), model.x0.dtype)
         model = model._with(dt=steps, substeps=checks.whole_number("substeps", substeps))
         checks.common_length(model._varying())
-        return model
+        return model if times is None else timed(model, steps, times)
 
     def replace(self, **changes: Numbers) -> Self:
         """A checked copy, with the given arguments of the constructor changed."""

@@ -81,3 +81,18 @@ def test_float32_stamps_that_cannot_resolve_their_intervals():
     assert np.isnan(steps(stamps)).all() and np.isnan(steps(np.full_like(stamps, 1.7e9))).all()
     assert_allclose(steps(np.float32(4e6 + np.arange(300))), 1)
     assert_allclose(steps(np.float32(np.arange(300) // 3))[:3], [0, 0, 1])
+
+
+@pytest.mark.slow
+def test_filters_that_cannot_retake_a_step_refuse_a_pause():
+    def ode(times, **start):
+        fields = {"Q": 1, "R": 1, "x0": [0.0], "P0": 1, "h": lambda x, u: x}
+        model = kf.NonlinearModel.from_ode(lambda x, u: -x, times=times, **fields)
+        return kf.filter(model, 2 * times, **start)
+
+    def imm(times, **start):
+        return kf.imm_filter([discretized(times)], 2 * times, transition=[[1]], **start)
+
+    for run in (ode, imm):
+        with pytest.raises(ValueError, match="61 after the last"):
+            run(TIMES[20:], start=run(TIMES[:20]))

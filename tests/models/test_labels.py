@@ -94,3 +94,23 @@ def test_the_sample_time_reaches_other_libraries(tmp_path):
         assert thing.to_scipy().dt == thing.to_control().dt == 0.1
     assert MODEL.to_scipy().dt is True
     assert jax.tree.structure(model) == jax.tree.structure(MODEL.replace(B=1))
+
+
+def test_fits_hear_the_index_and_the_hold():
+    y, plant = series(DAYS), kf.ContinuousModel(A=-1, B=1, C=1, Q=1, R=1, P0=1)
+    holed = y.drop(DAYS[[20, 21]])
+    for run, message in [
+        (lambda: kf.fit(MODEL, holed, free="Q"), "has a hole"),
+        (lambda: kf.fit(plant, holed, holed, free="Q", dt=1), "has a hole"),
+        (lambda: kf.identify(holed), "has a hole"),
+        (lambda: kf.fit(MODEL.replace(B=1), y[5:], y[:-5], free="Q"), "different indexes"),
+        (lambda: kf.fit(plant.discretize(1, hold="linear"), y, y, free="B"), "B and B_ramp"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run()
+
+
+@pytest.mark.slow
+def test_a_fitted_model_keeps_its_sample_time():
+    model = kf.ContinuousModel(A=-1, C=1, Q=1, R=1, P0=1).discretize(0.1)
+    assert kf.fit(model, series(DAYS), free="R").model.to_scipy().dt == 0.1

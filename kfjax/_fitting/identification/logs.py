@@ -10,6 +10,7 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from kfjax._core.arrays import Numbers, as_array, float_dtype, require_finite, shape_error
+from kfjax._models.intake.labels import uneven_index
 from kfjax._models.records import is_several, paired, require_measurements
 
 Segment = Float[np.ndarray, "time channel"]
@@ -46,6 +47,9 @@ class Logs(NamedTuple):
 def read_logs(y: Numbers, u: Numbers) -> Logs:
     """Check one record or several, and measure the offset and the size of each channel."""
     pairs = paired(y, u[0] if is_several(u) and len(u) == 1 else u, None, None)
+    for part, _ in pairs:
+        if complaint := uneven_index(part):
+            raise ValueError(complaint)
     ys = [_columns("y", part) for part, _ in pairs]
     us = [_columns("u", part) for _, part in pairs] if u is not None else [y[:, :0] for y in ys]
     for i, (y_part, u_part) in enumerate(zip(ys, us, strict=True)):

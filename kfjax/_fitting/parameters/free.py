@@ -76,6 +76,11 @@ def read_free(free: Free, template: Template, inputs: int) -> tuple[Template, di
         if name not in known:
             hint = " Fields of faults need faults=." if str(name).startswith("faults") else ""
             raise ValueError(f"free names {name!r}, but the fields are {', '.join(known)}.{hint}")
+    if "B" in names and getattr(template.model, "B_ramp", None) is not None:
+        raise ValueError(
+            'With hold="linear" the input acts through both B and B_ramp, so B cannot be free '
+            'alone. Fit the continuous plant instead, with dt= or times=, and hold="linear".'
+        )
     masks = {}
     for name in (name for name in known if name in names):
         if template.field(name) is None:
