@@ -45,7 +45,9 @@ def for_records(
     # The job's arrays have no axes of length one, which invite XLA to copy them to other layouts.
     def given(leaves: Sequence[Array], mapped: Mask) -> tuple:
         parts = zip(leaves, mapped, inputs, strict=True)
-        return tree.unflatten([x.reshape(x.shape[:own] + like.shape) for x, own, like in parts])
+        return jax.tree.unflatten(
+            tree, [x.reshape(x.shape[:own] + like.shape) for x, own, like in parts]
+        )
 
     def flat(function: Callable[..., Result], _: Setting, *leaves: Array) -> Sequence[Array]:
         return _squeezed(function(*given(leaves, (False,) * len(leaves))))
@@ -53,7 +55,7 @@ def for_records(
     def together(mapped: Mask, *leaves: Array) -> Sequence[Array]:
         pairs = enumerate(zip(leaves, mapped, strict=True))
         once = [x[0] if is_own and i < last else x for i, (x, is_own) in pairs]
-        axes = tree.unflatten([0 if is_own else None for is_own in mapped])[2]
+        axes = jax.tree.unflatten(tree, [0 if is_own else None for is_own in mapped])[2]
         run = functools.partial(shared, axes) if shared else jax.vmap(function, (None, None, axes))
         results = run(*given(once, (False,) * last + mapped[last:]))
         return varying_like(leaves, jax.vmap(_squeezed)(results))
@@ -80,7 +82,7 @@ def for_records(
         return lax.cond(agree, *ways, *leaves)
 
     alone, squeezed = jax.jit(function), _squeezed(leaves)  # so that it is traced once
-    traced = alone.trace(*tree.unflatten(inputs))
+    traced = alone.trace(*jax.tree.unflatten(tree, inputs))
     if traced.jaxpr.effects:
         return function(model, gaps, data)
     results, structure = jax.tree.flatten(traced.out_info)
@@ -93,7 +95,7 @@ def for_records(
         for_batch=for_batch,
     )
     pairs = zip(bind(squeezed, job), results, strict=True)
-    return structure.unflatten([lax.reshape(x, like.shape) for x, like in pairs])
+    return jax.tree.unflatten(structure, [lax.reshape(x, like.shape) for x, like in pairs])
 
 
 def _squeezed(tree: PyTree) -> list[Array]:
@@ -102,7 +104,8 @@ def _squeezed(tree: PyTree) -> list[Array]:
 
 def members_of(x: Array) -> np.ndarray | None:
     """The values that x takes under `vmap`, in a stack, if they are known while tracing."""
-    shape, values, axes = x.shape, x, []
+    axes: list[int | None] = []
+    shape, values = x.shape, x
     while isinstance(values, jax.core.Tracer) and hasattr(values, "batch_dim"):
         axes.insert(0, values.batch_dim)
         values = values.val

@@ -62,7 +62,9 @@ def compiled(
     inputs, x64 = shapes_of(leaves), widens or jax.enable_x64.value
 
     def given(leaves: Sequence[Array]) -> tuple:
-        return _recast(tree.unflatten(leaves), "float32", "float64" if widens else "float32")
+        return _recast(
+            jax.tree.unflatten(tree, leaves), "float32", "float64" if widens else "float32"
+        )
 
     def returned(values: PyTree) -> PyTree:
         return _recast(values, "float64", "float32" if widens else "float64")
@@ -125,11 +127,11 @@ def with_tangents_from(twin: Callable[..., Result], values: Result, *args: PyTre
         return leaves[: len(held)]
 
     def flat_twin(_: Setting, *leaves: Array) -> Sequence[Array]:
-        return jax.tree.leaves(twin(*tree.unflatten(leaves[len(held) :])))
+        return jax.tree.leaves(twin(*jax.tree.unflatten(tree, leaves[len(held) :])))
 
     shapes = shapes_of((held, leaves)), shapes_of(held)
     job = Job(same, *shapes, jax.enable_x64.value, Twin(flat_twin, same, ()), lambda _: True)
-    return structure.unflatten(bind([*lax.stop_gradient(held), *leaves], job))
+    return jax.tree.unflatten(structure, bind([*lax.stop_gradient(held), *leaves], job))
 
 
 def _recast(tree: PyTree, old: str, new: str) -> PyTree:

@@ -16,7 +16,8 @@ from kfjax._backend import platforms
 from kfjax._backend.lowering import lower
 from kfjax._backend.transforms import varying_like
 
-Left, Right = Float[Array, "*#batch i k"], Float[Array, "*#batch k j"]
+Left = Float[Array, "*#batch i k"]
+Right = Float[Array, "*#batch k j"]
 
 
 def product(A: Left, B: Right) -> Float[Array, "*batch i j"]:

@@ -50,7 +50,9 @@ def scan_record(
     def take(carry: Carry, entries: list[Array]) -> tuple[Carry, PyTree]:
         now = iter(entries)
         pairs = zip(leaves, is_timed, strict=True)
-        tree, stacked = structure.unflatten([next(now) if t else leaf for leaf, t in pairs])
+        tree, stacked = jax.tree.unflatten(
+            structure, [next(now) if t else leaf for leaf, t in pairs]
+        )
         return step(carry, *tree, *stacked)
 
     entries = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in timed]
@@ -59,8 +61,8 @@ def scan_record(
     size = _window(steps, (shapes, None if fast else entries))  # a gradient has one for each entry
     bound = steps if length is None and steps % size else length
 
-    def turn(carry: Carry, k: Array | None, entries: list[Array]) -> tuple[Carry, PyTree]:
-        if k is None:
+    def turn(carry: Carry, k: Array, entries: list[Array]) -> tuple[Carry, PyTree]:
+        if bound is None:
             return take(carry, entries)
         idle = carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes[1])
         if fast or traced.jaxpr.effects:

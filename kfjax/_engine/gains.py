@@ -31,7 +31,7 @@ class Gains(NamedTuple):
     innovation_cov: Float[Array, "time output output"]
     gain: Gain
     cov: Covariance
-    factor: Covariance | None
+    factor: Covariance
     memory: Array | None
     backward: Backward | None = None  # the same for a smoother's way back
 
@@ -55,8 +55,8 @@ def _forward(step: Step, system: System, observed: Observed, fast: bool) -> tupl
     zeros = jnp.zeros_like(system.P0[:, :1]), jnp.zeros(observed.shape, system.P0.dtype)
     blank = Problem(system._replace(unknown=None), observed, Record(*zeros, None))
     forward = run_forward(step, blank, output, fast)
-    steps, links = forward.outputs
-    return Gains(*steps, forward.cov, forward.factor, forward.memory), links
+    (P, S, gain), links = forward.outputs
+    return Gains(P, S, gain, forward.cov, forward.factor, forward.memory), links
 
 
 def _found(
@@ -89,7 +89,7 @@ def _twin(notes: tuple | None, method: Method, system: System, observed: Observe
         step = method.step.differentiable() or method.step
         return _forward(step, prepared(step, system), observed, False)[0]
     *moments, choices = notes
-    found = Gains(*with_tangents(system, *moments), None, None)
+    found = Gains._make((*with_tangents(system, *moments), None, None, None))
     if choices is None:
         return found
     return found._replace(backward=on_covariances(system, found.gain, True, False, choices)[0])

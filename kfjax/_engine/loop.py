@@ -54,7 +54,7 @@ def run_forward(step: Step, problem: Problem, output: Output, fast: bool) -> For
     given, step = step, with_steady_exit(step, problem) if fast else step
 
     def advance(carry: tuple, system: System, reading: Reading) -> tuple[tuple, PyTree]:
-        prior, deviance, peak = carry
+        prior, (total, compensation), peak = carry
         update = step.update(system, prior, reading, fast)
         x, cov_state, link = step.predict(system, update, reading)
         P, gain, estimate = step.covariance(prior.cov_state), update.gain, update.estimate
@@ -62,7 +62,7 @@ def run_forward(step: Step, problem: Problem, output: Output, fast: bool) -> For
         result = StepResult(prior.mean, P, S, gain, estimate, link, update.sensor, update.screening)
         started = prior.cov_state if step is given else step.inner_state(prior.cov_state)  # type: ignore
         result = result._replace(cov_state=started)
-        deviance = kahan_add(*deviance, deviance_of(system, result))
+        deviance = kahan_add(total, compensation, deviance_of(system, result))
         peak = None if peak is None else jnp.maximum(peak, abs(lax.stop_gradient(estimate.mean)))
         return (Prediction(x, cov_state), deviance, peak), output(system, result)
 

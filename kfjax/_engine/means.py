@@ -53,12 +53,15 @@ def recursion(
         return compiled(functools.partial(_loop, step, reverse), given, *both)
 
     def shared(axes: tuple, given: Coefficients, _: None, both: tuple) -> tuple[Columns, PyTree]:
-        flat, (n, columns) = jax.tree.structure(both).flatten_up_to(axes), x.shape
-        own = [leaf for leaf, axis in zip(jax.tree.leaves(both), flat, strict=True) if axis == 0]
-        records, readings = len(own[0]), sum(leaf.shape[-2] for leaf in jax.tree.leaves(data))
+        own, (n, columns) = (
+            jax.tree.leaves(jax.tree.map(lambda _, axis: axis == 0, both, axes)),
+            x.shape,
+        )
+        records = len(jax.tree.leaves(both)[own.index(True)])
+        readings = sum(leaf.shape[-2] for leaf in jax.tree.leaves(data))
         # Finding a chunk's matrix is as much work as stepping a record for each of its columns.
         if columns == 1 and n <= _MOST_STATES and records > 2 * (n + _CHUNKS[0] * readings):
-            return _by_products(step, reverse, given, both, [axis == 0 for axis in flat], records)
+            return _by_products(step, reverse, given, both, own, records)
         return _side_by_side(lambda both: alone(given, None, both), both, axes, records)
 
     return for_records(alone, given, None, (x, data), shared=shared)

@@ -59,7 +59,9 @@ class _Settling(Wrapper, LinearStep):
                 return jnp.where(is_calm & (age > _WINDOW), -1, age), _watched(*new)
 
             is_due = age % _WINDOW == _WINDOW - 1
-            return _Memo(*new, observed, *lax.cond(is_due, look, lambda: (age, memo.anchor)))
+            return _Memo._make(
+                (*new, observed, *lax.cond(is_due, look, lambda: (age, memo.anchor)))
+            )
 
         new = lax.cond(is_same & (memo.age < 0), lambda: memo, work_out)
         return new.gain, new

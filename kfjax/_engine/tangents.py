@@ -144,7 +144,8 @@ def with_tangents(
     values = _Stored(pred_cov, K, cov, Z, jnp.zeros_like(K[:, 0, 0]), last)
     known, moving = system._replace(A=system.faded), (Moving.of(system), system.P0)
     P, K, cov, Z, log_det, last = attached(_along_record, values, known, moving)
-    return P, *map_steps(finished, (system,), (P, Gain(K, cov, whitener, log_det), Z)), last
+    S, gain = map_steps(finished, (system,), (P, Gain(K, cov, whitener, log_det), Z))
+    return P, S, gain, last
 
 
 def _along_record(values: _Stored, system: System, moving: tuple[Moving, Covariance]) -> _Stored:
@@ -169,4 +170,4 @@ def _along_record(values: _Stored, system: System, moving: tuple[Moving, Covaria
     first = jnp.zeros_like(dP0), eye(len(dP0), dP0)
     (dP, Phi), carries = scan_record(step, first, (L, pushes), length=system.length, fast=False)
     each = map_steps(moments, (system.C, d), (values.pred_cov, values[1:4], *carries, is_accurate))
-    return _Stored(*each, whole(values.last, Phi, (dP, dP0)))  # type: ignore[call-arg]
+    return _Stored._make((*each, whole(values.last, Phi, (dP, dP0))))

@@ -78,7 +78,7 @@ def filter(
     result = _with(result, model=_as_given(model, call), record=record, _options=options)
     ahead = stamped(result.next, model, result.mean, result.cov, call.u, fading=call.fading)
     object.__setattr__(ahead, "_source", result._origin())
-    return _with(result, next=ahead)
+    return from_fields(Filtered, vars(result) | {"next": ahead})
 
 
 def smooth(

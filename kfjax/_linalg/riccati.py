@@ -89,7 +89,7 @@ def care(a: Square, b: Tall, q: Square, r: Float[Array, "m m"], s: Tall | None =
     return _riccati(a, b, q, r, s, discrete=False)
 
 
-def dare_on_host(*matrices: Array | None) -> np.ndarray | None:
+def dare_on_host(*matrices: Numbers) -> np.ndarray | None:
     """`dare` of concrete matrices with nothing compiled, or None unless it is plainly solved."""
     a, b, q, r, s = (None if M is None else np.asarray(M, float) for M in matrices)
     assert a is not None and b is not None

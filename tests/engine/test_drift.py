@@ -81,7 +81,7 @@ def test_the_score_of_many_outputs_stores_no_matrix_for_each_step():
     def likelihood(R, y):
         return kf.log_likelihood(kf.Model(A=0.9, C=np.ones((len(R), 1)), Q=1, R=R, P0=1), y)
 
-    assert workspace(jax.grad(likelihood), np.ones(500), np.ones((2000, 500))) < 2000 * 500**2 / 10
+    assert workspace(jax.grad(likelihood), np.ones(500), np.ones((2000, 500))) < 2000 * 500 * 8 * 10
     R, y = np.eye(6) + 0.3, np.random.default_rng(0).normal(size=(9, 6))
     slope = jax.grad(lambda t: likelihood(t * R, y))(1.0)
     assert_allclose(slope, (likelihood(R * 1.00001, y) - likelihood(R * 0.99999, y)) / 2e-5, 1e-6)

@@ -1,5 +1,6 @@
 """The Wiener filter, as users call it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -104,13 +105,11 @@ def wiener_filter(
 
 def _known_steady_cov(call: Call) -> np.ndarray | None:
     """The steady covariance of a concrete `Model`, which is far sooner solved than compiled."""
-    model = call.model
-    if model._continuous or not is_concrete(
-        given := (model.A, model.C, model.G, model.Q, model.R, model.N)
-    ):
+    if call.model._continuous or not is_concrete(call.model):
         return None
-    A, C, G, Q, R, N = (None if M is None else np.asarray(M, float) for M in given)
-    P = dare_on_host(A.T, C.T, symmetric(G @ Q @ G.T), symmetric(R), None if N is None else G @ N)
+    model = jax.tree.map(lambda leaf: np.asarray(leaf, float), call.model)
+    G, N = model.G, None if model.N is None else model.G @ model.N
+    P = dare_on_host(model.A.T, model.C.T, symmetric(G @ model.Q @ G.T), symmetric(model.R), N)
     return None if P is None else P.astype(call.y.dtype)
 
 
