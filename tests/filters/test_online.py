@@ -184,7 +184,9 @@ def test_an_odes_step_of_any_length():
     ode = kf.NonlinearModel.from_ode(lambda x, u: -x, h=lambda x, u: x, dt=0.1, **rest)
     ahead = jax.jit(jax.vmap(lambda dt: kf.predict(ode, kf.Gaussian(1, 3), dt=dt)))
     dt = np.array([0, 0.3, 5, -1])
-    assert_allclose(ahead(dt).mean[:, 0], np.where(dt < 0, np.nan, np.exp(-dt)), 1e-3, 1e-4)
+    assert_allclose(
+        ahead(dt).mean[:, 0], np.where(dt < 0, np.nan, np.exp(-dt)), 1e-3, 1e-4, equal_nan=True
+    )
     assert_allclose(ahead(dt).cov[:3, 0, 0], 1 + 2 * np.exp(-2 * dt[:3]), 1e-3)
 
 

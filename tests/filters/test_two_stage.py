@@ -350,7 +350,7 @@ def test_the_body_for_accelerators_equals_the_fast_one(form, as_accelerator):
     fast = [run(*full_problem(3, **changes)) for changes in cases]
     with as_accelerator():
         reference = [run(*full_problem(3, **changes)) for changes in cases]
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-11), reference, fast)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-11, equal_nan=True), reference, fast)
 
 
 @pytest.mark.slow

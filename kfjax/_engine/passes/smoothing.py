@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from kfjax._backend import jvp_of, no_tangent, standard_promotion
+from kfjax._backend import compiled, jvp_of, no_tangent, standard_promotion
 from kfjax._core.arrays import all_finite, nan_unless
 from kfjax._engine.diffuse import moments as diffuse
 from kfjax._engine.forms import parallel
@@ -21,7 +21,7 @@ from kfjax._engine.passes.base import Ending, Outputs, Pass, Run, ending_of, ove
 from kfjax._engine.passes.kalman import Forward
 from kfjax._engine.passes.likelihood import Score
 from kfjax._engine.passes.score import for_backward
-from kfjax._engine.problem import Problem, Record, System
+from kfjax._engine.problem import Observed, Problem, Record, System
 from kfjax._engine.smoother import Smooth
 from kfjax._engine.step import Step
 from kfjax._engine.two_passes import smoothed, with_gains
@@ -101,11 +101,14 @@ def _along_start(method: Method, problem: Problem, dP0: Covariance) -> tuple[Smo
     start is vague, so they leave none of the round-off that dP0 would in the backward pass.
     """
 
-    def response(x0: Array) -> Array:
-        record = Record(x0[:, None], jnp.zeros(problem.observed.shape, x0.dtype), None)
-        return _smooth(method, problem._replace(record=record))[0].mean[..., 0]
+    def responses(method: Method, system: System, observed: Observed, fast: bool) -> Array:
+        def to(x0: Array) -> Array:
+            record = Record(x0[:, None], jnp.zeros(observed.shape, x0.dtype), None)
+            return _smooth(method, Problem(system, observed, record))[0].mean[..., 0]
 
-    J = jax.vmap(response, out_axes=-1)(eye(len(dP0), dP0))
+        return jax.vmap(to, out_axes=-1)(eye(len(dP0), system.P0))
+
+    J = compiled(responses, method, *problem[:2], widens=method.widens)
     gradient, _ = Score().run(method, problem)
     JdP0 = over_time(mm, J, dP0)
     factors = (JdP0, gradient.record.x0), (JdP0, J.mT), (jnp.roll(JdP0, -1, 0), J.mT)
