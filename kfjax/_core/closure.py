@@ -15,7 +15,7 @@ import re
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -35,25 +35,33 @@ _LIBRARIES = (
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
+class Program:
+    """A traced function, equal only to those that compute the same from the same constants."""
+
     jaxpr: ClosedJaxpr = dataclasses.field(compare=False)
     digest: bytes
     outputs: jax.tree_util.PyTreeDef
+
+    @classmethod
+    def of(cls, jaxpr: ClosedJaxpr, outputs: PyTree, *, derivatives: bool = True) -> Self:
+        """Without `derivatives` it will only be run, so its rules for them do not count."""
+        code = ("callback", "rule", "jvp_jaxpr_fun", "bwd") if derivatives else ("callback", "rule")
+        digest = hashlib.sha256(_text(jaxpr) + b"".join(_unprinted(jaxpr, code))).digest()
+        return cls(jaxpr, digest, jax.tree.structure(outputs))
 
 
 class Closure(eqx.Module):
     """`function`, for arguments like `example`."""
 
     constants: list[Array]
-    program: _Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
 
     _keeps_dtypes: ClassVar[bool] = True
 
     def __init__(self, function: Callable[[PyTree], PyTree], example: PyTree) -> None:
         jaxpr, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(example)
-        digest = hashlib.sha256(b"".join(_contents(jaxpr))).digest()
         self.constants = [_as_leaf(x) for x in jaxpr.consts]
-        self.program = _Program(jaxpr, digest, jax.tree.structure(shapes))
+        self.program = Program.of(jaxpr, shapes)
 
     def __call__(self, argument: PyTree) -> PyTree:
         jaxpr = self.program.jaxpr
@@ -86,29 +94,27 @@ def _from_leaf(leaf: Array, like: Array) -> Array:
     return lax.complex(leaf[0], leaf[1]) if jnp.iscomplexobj(like) else leaf
 
 
-def _contents(jaxpr: ClosedJaxpr) -> Iterator[bytes]:
-    """A jaxpr's text, and what its text leaves out."""
-    yield re.sub("0x[0-9a-f]+", "", str(jaxpr)).encode()
-    yield from _unprinted(jaxpr)
+def _text(jaxpr: ClosedJaxpr) -> bytes:
+    return re.sub("0x[0-9a-f]+", "", str(jaxpr)).encode()
 
 
-def _unprinted(jaxpr: Any) -> Iterator[bytes]:
-    """Literal arrays, the constants of inner programs, Python code and the bodies of fast paths."""
+def _unprinted(jaxpr: Any, code: tuple[str, ...]) -> Iterator[bytes]:
+    """What the text leaves out: literal arrays, inner constants, jobs, and parameters of `code`."""
     operands = [*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)]
     for literal in (x for x in operands if hasattr(x, "val")):
         literal.val = copy.deepcopy(literal.val)  # it may be the user's own array
         yield _bytes(literal.val)
     for equation in jaxpr.eqns:
         for name, value in equation.params.items():
-            if name in ("callback", "jvp_jaxpr_fun", "bwd", "rule") and not _is_library(value):
+            if name in code and not _is_library(value):
                 yield uuid.uuid4().bytes
             if name == "job":
                 value = value.jaxpr
-                yield next(_contents(value))
+                yield _text(value)
             for inner in value if isinstance(value, tuple) else (value,):
                 if hasattr(inner, "eqns"):
                     yield from map(_bytes, getattr(inner, "consts", ()))
-                    yield from _unprinted(inner)
+                    yield from _unprinted(inner, code)
 
 
 def _is_library(rule: object) -> bool:

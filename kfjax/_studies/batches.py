@@ -2,24 +2,22 @@
 
 import collections
 import contextlib
-import dataclasses
 import functools
 import os
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
 from kfjax._core.arrays import AnyArray, Numbers, as_array, is_concrete, is_key, shape_error
+from kfjax._core.closure import Program
 from kfjax._core.progress import Progress
 from kfjax._models.intake import checks
-
-if TYPE_CHECKING:
-    from jax.extend.core import ClosedJaxpr, Jaxpr
 
 Result = TypeVar("Result")
 
@@ -71,7 +69,7 @@ def run_batch(
             chunk = _default_chunk(jax.make_jaxpr(on_member)(*shapes()), total, devices)
         size = max(min(checks.whole_number("chunk", chunk), total), 1)
         traced, outputs = jax.make_jaxpr(jax.vmap(on_member), return_shape=True)(*shapes(size))
-    program = _Program(_identity(traced.jaxpr), traced.jaxpr)
+    program = Program.of(traced, outputs, derivatives=False)
     results = [np.empty((total, *out.shape[1:]), out.dtype) for out in jax.tree.leaves(outputs)]
 
     def rows(stop: int, device: jax.Device) -> list[Array]:
@@ -181,7 +179,7 @@ def _as_key(bits: AnyArray, kind: Numbers) -> AnyArray:
     return bits if kind is None else jax.random.wrap_key_data(jnp.asarray(bits), impl=kind)
 
 
-def _default_chunk(member: "ClosedJaxpr", total: int, devices: Sequence[jax.Device]) -> int:
+def _default_chunk(member: ClosedJaxpr, total: int, devices: Sequence[jax.Device]) -> int:
     """A size that shares the work out, and whose arrays fit in the cache or at least in memory."""
     values: list = [*member.in_avals, *(x.aval for step in member.eqns for x in step.outvars)]
     size = 1 + sum(x.size * x.dtype.itemsize for x in values if hasattr(x, "dtype"))
@@ -193,40 +191,6 @@ def _default_chunk(member: "ClosedJaxpr", total: int, devices: Sequence[jax.Devi
     return max(min(chunk, _MOST_CHUNK_BYTES // size), 1)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    identity: Hashable
-    jaxpr: "Jaxpr" = dataclasses.field(compare=False)
-
-
 @functools.partial(jax.jit, static_argnames="program", keep_unused=True)
-def _evaluate(constants: list[Array], rows: list[Array], *, program: _Program) -> list[Array]:
-    return jax.core.eval_jaxpr(program.jaxpr, constants, *rows)
-
-
-def _identity(jaxpr: "Jaxpr") -> Hashable:
-    """A value that two programs share only if they compute the same from the same inputs."""
-    numbers: dict[object, int] = {}
-
-    def variable(x: Numbers) -> Hashable:
-        return x.aval, contents(x.val) if hasattr(x, "val") else numbers.setdefault(x, len(numbers))
-
-    def contents(array: AnyArray) -> bytes:
-        return np.asarray(_as_bits(array)).tobytes()
-
-    def parameter(value: Numbers) -> Hashable:
-        if hasattr(value, "eqns"):
-            constants = map(contents, getattr(value, "consts", ()))
-            return _identity(value.jaxpr if hasattr(value, "jaxpr") else value), *constants
-        if isinstance(value, tuple | list):
-            return tuple(map(parameter, value))
-        return value if isinstance(value, Hashable) else object()
-
-    parts: list[Hashable] = [tuple(map(variable, (*jaxpr.constvars, *jaxpr.invars)))]
-    for equation in jaxpr.eqns:
-        options = equation.params
-        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            options = {"call": options["call_jaxpr"]}  # nothing will differentiate it any more
-        variables = map(variable, (*equation.invars, *equation.outvars))
-        parts.append((equation.primitive, parameter(list(options.items())), *variables))
-    return *parts, *map(variable, jaxpr.outvars)
+def _evaluate(constants: list[Array], rows: list[Array], *, program: Program) -> list[Array]:
+    return jax.core.eval_jaxpr(program.jaxpr.jaxpr, constants, *rows)
