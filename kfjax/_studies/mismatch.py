@@ -1,14 +1,23 @@
-"""The exact error of a Kalman filter that was designed for the wrong model."""
+"""The exact error of a filter that was designed for the wrong model, or has a given gain."""
 
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import fast_path, jit
-from kfjax._core.arrays import Numbers, all_finite, is_concrete, nan_unless
+from kfjax._core.arrays import (
+    Numbers,
+    all_finite,
+    cast,
+    float_dtype,
+    is_concrete,
+    nan_unless,
+    require_finite,
+)
 from kfjax._engine.updates import predict_cov, widen
 from kfjax._filters import kalman
 from kfjax._linalg.blocks import joint
@@ -18,7 +27,7 @@ from kfjax._linalg.small import diagonal, epsilon, eye, mm, plus
 from kfjax._models.intake import checks
 from kfjax._models.model import Model
 from kfjax._models.records import forcing
-from kfjax._studies.pairing import checked_pair, require_states
+from kfjax._studies.pairing import at_rest, checked_pair, require_states
 
 
 def mean_square_error(
@@ -29,15 +38,17 @@ def mean_square_error(
     *,
     method: str = "auto",
     fading: Numbers = 1.0,
+    gain: Numbers = None,
 ) -> Float[Array, "time state state"]:
     """`E[(x - x̂)(x - x̂)']` at each step, when the Kalman filter of `design` gets `truth`'s data.
-
-    The design comes first here and second in `monte_carlo`, so pass both by keyword.
 
     The result is exact, bias included, and differentiable in both models. They share their
     states and outputs, and may differ in every field. A truth without `P0` starts exactly at its
     `x0`. If the models agree, the result is the filter's own `cov`. `method` and `fading` are
     the filter's.
+
+    `gain`, of shape `(n, m)` or `(T, n, m)`, takes the place of the Kalman gain in `x̂ = x̂⁻ + K e`.
+    The result is differentiable in it, and the design's noises and `P0` are not needed.
 
     With Δ for truth less design, and the design's A, C and predictor gain L, the state and the
     prediction error `e = x - x̂⁻` form one linear system, whose moments are stepped:
@@ -49,19 +60,26 @@ def mean_square_error(
     """
     steps = checks.whole_number("steps", steps)
     design, truth, u = checked_pair(design, truth, steps, u)
-    require_states(truth, design._sizes()[0])
-    # Gains do not depend on the data, so a filter at rest gives them.
-    at_rest = dict.fromkeys(("B", "B_ramp", "D", "x_offset", "y_offset"))
-    resting = design._with(**at_rest, x0=jnp.zeros_like(design.x0))
-    y = jnp.zeros((steps, design._sizes()[1]), design.A.dtype)
-    K = kalman.filter(resting, y, method=method, fading=fading).gain
-    errors = _errors(design, truth, u, K)
+    (n, m, _), dtype = design._sizes(), design.A.dtype
+    require_states(truth, n)
+    if gain is None:
+        # Gains do not depend on the data, so a filter at rest gives them.
+        y = np.zeros((steps, m), dtype)
+        K = kalman.filter(at_rest(design), y, method=method, fading=fading).gain
+    else:
+        if method != "auto" or not is_concrete(fading) or fading != 1:
+            raise ValueError("method and fading choose how the gain is found: give them or gain.")
+        K, dtype = checks.matrix("gain", gain, n, m, flat="column"), float_dtype(design.A, gain)
+        checks.require_length({"gain": K} if K.ndim == 3 else {}, steps, of_model=False)
+        require_finite("gain", K)
+        design, truth, u, K = cast((design._with(N=None), truth, u, K), dtype)
+    errors = _errors(design, truth, u, K, steps=steps)
     if is_concrete(errors) and jnp.isnan(errors[0, 0, 0]):
         design._validate()
         truth._validate()
         raise ValueError(
-            f"The error overflows {errors.dtype} within {steps} steps: the truth is unstable, and "
-            "the design does not follow it."
+            f"The error overflows {errors.dtype} within {steps} steps: the filter is unstable, or "
+            "the truth is and the design does not follow it."
         )
     return errors
 
@@ -91,9 +109,10 @@ class _Moments(NamedTuple):
     lost: Bool[Array, " n"]
 
 
-@jit
-def _errors(design: Model, truth: Model, u: Array | None, K: Array) -> Array:
+@functools.partial(jit, static_argnames="steps")
+def _errors(design: Model, truth: Model, u: Array | None, K: Array, *, steps: int) -> Array:
     n, m, _ = design._sizes()
+    K = jnp.broadcast_to(K, (steps, n, m))
 
     def missed(name: str) -> Array | None:
         true, assumed = getattr(truth, name), getattr(design, name)

@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+import numpy as np
 from jaxtyping import Array
 
 from kfjax._core.arrays import Numbers, cast, float_dtype, shape_error
@@ -46,6 +47,12 @@ def require_states(truth: StateModel, *sizes: int) -> None:
             raise shape_error("truth.x0", truth.x0.shape, f"({sizes[0]},), like the estimate,")
         shapes = " or ".join(str((size, size)) for size in sizes)
         raise shape_error("truth.A", truth.A.shape, f"{shapes}, to match the states estimated,")
+
+
+def at_rest(model: Model) -> Model:
+    """The model with all its means at zero, which has the same gains and covariances."""
+    means = dict.fromkeys(("B", "B_ramp", "D", "x_offset", "y_offset"))
+    return model._with(**means, x0=np.zeros(model.x0.shape, model.x0.dtype))
 
 
 def inputs_of(model: StateModel, u: Array | None) -> Array | None:

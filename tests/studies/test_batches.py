@@ -138,9 +138,7 @@ def test_errors_name_the_cause():
         jax.grad(lambda a: kf.run_batch(lambda x: a * x, np.ones(3)).sum())(1.0)
 
 
-def test_a_study_of_a_batch_or_of_alarms_points_to_run_batch():
-    truths = jax.vmap(lambda Q: MODEL.replace(Q=Q))(np.ones(2))
-    cases = (truths, None), (MODEL, kf.detect_faults), (MODEL, lambda *_: MODEL)
-    for truth, function in cases:
+def test_a_study_of_alarms_points_to_run_batch():
+    for function in (kf.detect_faults, lambda *_: MODEL):
         with pytest.raises(ValueError, match=r"kf\.run_batch"):
-            kf.monte_carlo(truth, MODEL, jax.random.key(0), runs=4, steps=5, filter=function)
+            kf.monte_carlo(MODEL, MODEL, jax.random.key(0), runs=4, steps=5, filter=function)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_discrete_are
+from scipy.optimize import minimize
 
 import kfjax as kf
 from tests.transforms import assert_differentiable
@@ -173,3 +174,47 @@ def test_bad_input(design, truth, u, message):
     fields = {"A": 1, "C": 1, "Q": 1, "R": 1, "P0": 1}
     with pytest.raises(ValueError, match=message):
         kf.mean_square_error(kf.Model(**fields | design), kf.Model(**fields | truth), 3, u)
+
+
+@pytest.mark.parametrize("time", [(), (STEPS,)])
+def test_a_given_gain_equals_dense_algebra(time):
+    rng = np.random.default_rng(0)
+    design, truth = (kf.Model(**random_fields(rng)) for _ in range(2))
+    u, K = rng.normal(size=(STEPS, 1)), 0.3 * rng.normal(size=(*time, 3, 2))
+    states, outputs, moments = dense(truth, u)
+    moments[0, 0], one, d = 1, np.eye(len(moments))[0], jax.tree.map(np.asarray, design)
+    x, expected = np.outer(d.x0, one), []
+    for k, gain in enumerate(np.broadcast_to(K, (STEPS, 3, 2))):
+        x = x + gain @ (outputs[k] - d.C @ x - np.outer(d.D @ u[k] + d.y_offset, one))
+        expected.append((states[k] - x) @ moments @ (states[k] - x).T)
+        x = d.A @ x + np.outer(d.B @ u[k] + d.x_offset, one)
+    found = kf.mean_square_error(design.replace(P0=None), truth, STEPS, u, gain=K)
+    np.testing.assert_allclose(found, expected, 1e-10)
+
+
+@pytest.mark.slow
+def test_a_tuned_constant_gain_is_the_steady_kalman_gain():
+    model = kf.Model(A=[[1, 1], [0, 1]], C=[1, 0], Q=0.1, R=1, P0=1)
+    P = solve_discrete_are(model.A.T, model.C.T, model.Q, model.R)
+
+    def settled(K):
+        return jnp.trace(kf.mean_square_error(model, model, 80, gain=K)[-1])
+
+    best = minimize(jax.jit(jax.value_and_grad(settled)), [0.4, 0.1], jac=True, tol=1e-10)
+    np.testing.assert_allclose(best.x, P[0] / (P[0, 0] + 1), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"gain": np.ones((2, 2))}, r"gain has shape \(2, 2\)"),
+        ({"gain": np.ones((3, 1, 1))}, "one entry for each step"),
+        ({"gain": np.nan}, "gain must be finite"),
+        ({"gain": 0.5, "fading": 1.1}, "give them or gain"),
+        ({"gain": 1e100}, "the filter is unstable"),
+    ],
+)
+def test_a_bad_gain(options, message):
+    model = kf.Model(A=0.9, C=1, Q=1, R=1, P0=1)
+    with pytest.raises(ValueError, match=message):
+        kf.mean_square_error(model, model, STEPS, **options)

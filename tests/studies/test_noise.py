@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from kfjax._studies.runs import normal, white_noise
+from kfjax._studies.noise import normal, white_noise
 
 SEED = np.array([1, 2], np.uint32)
 
