@@ -31,8 +31,8 @@ def river(share: float = 0.1) -> tuple[kf.Model, kf.Faults]:
 
 def first_alarm(share: float, rate: float) -> int | None:
     """The year of the first alarm."""
-    alarm = np.asarray(kf.detect_faults(*river(share), FLOW, false_alarm=rate).alarm)
-    return int(YEARS[alarm][0]) if alarm.any() else None
+    first = int(kf.detect_faults(*river(share), FLOW, false_alarm=rate).first)
+    return int(YEARS[first]) if first >= 0 else None
 
 
 def main() -> None:

@@ -14,6 +14,7 @@ from kfjax._core.arrays import Numbers, advising, shape_error
 from kfjax._core.host import column_names, deviations, labels, on_host
 from kfjax._diagnostics import whiteness
 from kfjax._diagnostics.detection import Detection
+from kfjax._diagnostics.location import FaultLocation
 from kfjax._filters.results import Filtered, Series
 from kfjax._filters.two_stage import TwoStageFiltered
 from kfjax._fitting.fitted import Fit
@@ -21,7 +22,7 @@ from kfjax._models.base import StateModel
 from kfjax._plotting import drawing as draw
 from kfjax._plotting import frequency, readings
 from kfjax._plotting.drawing import time_axis
-from kfjax._studies.monte_carlo import Study
+from kfjax._studies.results import Comparison, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +31,7 @@ __all__ = [
     "autocorrelation",
     "bode",
     "consistency",
+    "errors",
     "estimates",
     "faults",
     "fit_progress",
@@ -237,7 +239,7 @@ def autocorrelation(
 
 
 def faults(
-    result: TwoStageFiltered | Detection | None = None,
+    result: TwoStageFiltered | Detection | FaultLocation | None = None,
     detection: Any = None,
     *,
     channel: _Channels = None,
@@ -251,11 +253,21 @@ def faults(
 
     `result` is from `two_stage_filter`, `detection` from `detect_faults` or `detect_changes`, and
     `truth` holds the true faults. Given a detection alone, this draws its statistic against the
-    threshold, and names the channel of each long alarm.
+    threshold, and names the channel of each long alarm. Given the result of `locate_fault`, it
+    draws each fault's statistic against its onset, and marks the best.
     """
+    location: Any = next((x for x in (result, detection) if isinstance(x, FaultLocation)), None)
+    result, detection = (None if x is location else x for x in (result, detection))
     if detection is None and hasattr(result, "alarm"):
         result, detection = None, result
-    if result is None:
+    if result is None and location is not None:
+        statistic = draw.field(location, "statistic", 2, "the result of locate_fault")
+        time, ax = time_axis(times, len(statistic)), draw.axes(ax)
+        time.apply(ax)
+        names = labels(names, statistic.shape[1], "f")
+        for i in draw.chosen("channel", channel, len(names)):
+            ax.plot(time.x, statistic[:, i], linewidth=1.4, label=names[i])
+    elif result is None:
         statistic = draw.field(detection, "statistic", 1, _DETECTION)
         time, ax = time_axis(times, len(statistic)), draw.axes(ax)
         time.apply(ax)
@@ -281,6 +293,11 @@ def faults(
     if detection is not None:
         alarm = draw.field(detection, "alarm", 1, _DETECTION)
         draw.shade(ax, time.x, draw.columns("alarm", alarm, len(time.x))[:, 0] > 0, "alarm")
+    if location is not None and (onset := int(location.onset)) >= 0:
+        draw.columns("The location's statistic", location.statistic, len(time.x))
+        name = labels(names, location.statistic.shape[1], "f")[int(location.fault)]
+        label = f"onset: {name} {location.size:+.3g} ± {location.size_std:.2g}"
+        ax.axvline(time.x[onset], color="black", linestyle=":", linewidth=1.2, label=label)
     return draw.finish(ax, time.label, "test statistic" if result is None else "fault")
 
 
@@ -334,6 +351,36 @@ def consistency(
         if np.any(values > 20 * high):
             ax.set_yscale("log")
     return draw.finish(ax, time.label, "mean " + " and ".join(map(str.upper, kinds)))
+
+
+def errors(
+    study: Study | Comparison,
+    *,
+    state: _Channels = None,
+    times: Numbers = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The RMS error at each step in its confidence band, with a dashed line for what is claimed.
+
+    `study` is from `monte_carlo`, or from `compare` for a curve for each design. `state` picks one
+    state or a list of them, and by default all. Their squared errors are averaged, and so are the
+    ends of their intervals, which errs on the wide side.
+    """
+    ax, source = draw.axes(ax), "the result of monte_carlo or compare"
+    for name, each in getattr(study, "studies", {label or "error": study}).items():
+        mse = draw.field(each, "mse", 2, source)
+        picks, time = draw.chosen("state", state, mse.shape[1]), time_axis(times, len(mse))
+        squares = np.dstack([mse, each.variance, each.mse_band])[:, picks]
+        rms, claimed, low, high = np.sqrt(np.where(np.isinf(squares), np.nan, squares).mean(1)).T
+        time.apply(ax)
+        colour = draw.curve(ax, time.x, rms, linewidth=1.4, label=str(name)).get_color()
+        ax.fill_between(time.x, low, high, color=colour, alpha=0.22, lw=0)
+        ax.plot(time.x, claimed, "--", color=colour, linewidth=1)
+    ax.plot([], [], "--", color="0.4", linewidth=1, label="claimed")
+    if 0 < 10 * ax.dataLim.y0 < ax.dataLim.y1:
+        ax.set_yscale("log")
+    return draw.finish(ax, time.label, "RMS error" + f" of x{picks[0]}" * (len(picks) == 1))
 
 
 def bode(

@@ -53,6 +53,7 @@ def shaped_like(function, *args):
 def test_every_plot_takes_real_results_and_returns_labelled_axes():
     y, faults = MEAN[:, 0], kf.Faults.drift(MODEL, sensors=0, Q=0.1, P0=1)
     filtered = shaped_like(kf.filter, MODEL, y)
+    study = kf.monte_carlo(MODEL, MODEL, jax.random.key(0), runs=20, steps=T)
     arguments = {
         "estimates": (filtered, y),
         "measurements": (filtered, y),
@@ -62,7 +63,8 @@ def test_every_plot_takes_real_results_and_returns_labelled_axes():
             shaped_like(f, MODEL, faults, y) for f in (kf.two_stage_filter, kf.detect_faults)
         ],
         "fit_progress": (kf.tune(lambda model: (model.R[0, 0] - 2) ** 2, MODEL, free="R"),),
-        "consistency": (kf.monte_carlo(MODEL, MODEL, jax.random.key(0), runs=20, steps=T),),
+        "consistency": (study,),
+        "errors": (study,),
         "bode": (kf.Rational([1], [1, 2]),),
     }
     assert sorted(arguments) == plot.__all__
@@ -135,7 +137,7 @@ def test_a_forecast_is_drawn_as_the_measurement_and_follows_its_history():
 def test_long_alarms_are_named_by_channel():
     statistic = np.isin(np.arange(T), [3, 5, 6, 7, 30]) * 5.0
     channel = (np.arange(T) > 20).astype(int)
-    detection = kf.Detection(statistic, np.ones(T), statistic > 1, channel, 2, None, True)
+    detection = kf.Detection(statistic, np.ones(T), statistic > 1, channel, 2, None, True, None)
     texts = plot.faults(detection, names=["flow", "level", "heat"]).texts
     assert [(text.get_position()[0], text.get_text()) for text in texts] == [
         (5, "flow"),

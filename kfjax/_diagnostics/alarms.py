@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
+import jax
 import numpy as np
 from jax import export
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -34,12 +36,28 @@ def stored(kind: Kind) -> Kind:
 stored(Reference)
 
 
+class _Number(float):
+    """A default, which unlike the same value given on purpose yields to a stream's setting."""
+
+
+class _Word(str):
+    """The same for a string."""
+
+
+FALSE_ALARM: float = _Number(0.01)
+PER: str = _Word("step")
+FORGETTING: float = _Number(0.9)
+
+
 class DetectorState(Printable):
     """What a detector needs to continue a stream. Pass it as `start=`."""
 
     belief: Gaussian
     memory: PyTree
     healthy: Reference | None = None
+    false_alarm: Float[Array, ""] | float = FALSE_ALARM
+    per: str = eqx.field(static=True, default=PER)
+    forgetting: float | None = eqx.field(static=True, default=FORGETTING)
 
     def _rows(self) -> Iterator[tuple[str, object]]:
         yield "belief", self.belief
@@ -50,7 +68,7 @@ class Detection(Printable):
 
     - `statistic`: how far the record has strayed from a healthy plant's.
     - `threshold`: what the statistic of a healthy plant exceeds at the rate asked for.
-    - `alarm`: `statistic > threshold`. `events` lists its runs.
+    - `alarm`: `statistic > threshold`. `events` lists its runs, and `first` is its first step.
     - `channel`: the likeliest cause, alarm or not, and -1 before any can show. From
       `detect_changes` it is an index in y. From `detect_faults` it is the index in f of one steady
       fault: for a ramp the offset's, never the slope's.
@@ -70,7 +88,14 @@ class Detection(Printable):
     degrees_of_freedom: Int[Array, " time"]
     distinguishable: Bool[Array, " fault"] | None
     ok: Bool[Array, ""]
-    next: DetectorState | None = None
+    next: DetectorState
+
+    @property
+    def first(self) -> Int[Array, "*batch"]:
+        """The step of the first alarm, or -1. It works under `jit` and `vmap`, and on a batch."""
+        xp, alarm = namespace(self.alarm)
+        first = xp.where(alarm.any(-1), alarm.argmax(-1), -1)
+        return jax.device_put(first) if isinstance(self.alarm, jax.Array) else first
 
     @property
     def events(self) -> list[Event]:
@@ -113,6 +138,7 @@ class DetectorPass(NamedTuple):
     statistic: Float[Array, " time"]
     degrees: Int[Array, " time"]
     channel: Int[Array, " time"]
+    renewal: Float[Array, " time"]  # the share of the statistic that is new at each step
     observed: Bool[Array, " time"]
     ok: Bool[Array, ""]  # the filter ran
     exact: Bool[Array, ""]  # and round-off left it accurate
@@ -121,7 +147,7 @@ class DetectorPass(NamedTuple):
 
 
 def pass_of(filtered: Filtered, outputs: list, memory: PyTree) -> DetectorPass:
-    """The pass with these statistics, degrees of freedom and channels, on a filter's result."""
+    """The pass with these statistics, degrees of freedom, channels and renewals."""
     xp, (e, likelihood) = namespace((filtered.innovation, filtered.log_likelihood))
     ran = ~xp.isnan(e).all(1), xp.isfinite(likelihood), filtered.ok
     return DetectorPass._make([*outputs, *ran, filtered.next, memory])
@@ -137,21 +163,46 @@ def checked_start(start: object, kind: type, name: str) -> DetectorState | None:
     raise ValueError(f"start must be the .next of a result of {name}, not {given}.")
 
 
+def setting(start: DetectorState | None, name: str, given: Any) -> Any:
+    """What the caller gave, or else what the stream has, or else the default."""
+    return getattr(start, name) if start is not None and type(given) in (_Number, _Word) else given
+
+
+def checked_per(per: object) -> str:
+    """What the rate of false alarms refers to."""
+    if not isinstance(per, str) or per not in ("step", "record"):
+        raise ValueError(f'per must be "step" or "record", not {per!r}.')
+    return "record" if per == "record" else "step"
+
+
 @standard_promotion
 def decide(
-    run: DetectorPass, limits_at: Limits, rate: AnyArray, healthy: Reference | None, apart: Any
+    run: DetectorPass, limits_at: Limits, rate: AnyArray, apart: Any, **settings: Any
 ) -> Detection:
-    """Raise alarms, given a right model's limits. `apart` marks the distinguishable faults."""
-    xp, (statistic, degrees, ok, exact, healthy, _) = namespace(
-        (run.statistic, run.degrees, run.ok, run.exact, healthy, rate)
+    """Raise alarms at this rate a step, given a right model's limits.
+
+    `apart` marks the distinguishable faults, and `settings` are those of the `DetectorState`.
+    """
+    xp, (statistic, degrees, ok, exact, healthy, asked, _) = namespace(
+        (
+            run.statistic,
+            run.degrees,
+            run.ok,
+            run.exact,
+            settings["healthy"],
+            settings["false_alarm"],
+            rate,
+        )
     )
-    limits = limits_at(rate) * (1 if healthy is None else calibrated(limits_at, healthy, rate))
+    limits = limits_at(rate)
+    if healthy is not None:
+        limits = limits * calibrated(limits_at, healthy, rate, apart is not None)
     limits = xp.asarray(limits, statistic.dtype)
-    ok = ok & (rate > 0) & (rate < 1) & xp.isfinite(statistic).all() & xp.isfinite(limits).all()
+    ok = ok & (asked > 0) & (asked < 1) & xp.isfinite(statistic).all() & xp.isfinite(limits).all()
     if xp is np and not ok:
         raise ValueError(f"The test statistic overflows {statistic.dtype}: rescale the model.")
     valid = xp.where(ok, 1, xp.nan).astype(statistic.dtype)
     statistic, threshold = statistic * valid, limits[xp.maximum(degrees, 1) - 1] * valid
-    state = DetectorState(run.belief, run.memory, healthy)
+    state = DetectorState(run.belief, run.memory, **settings)
     fields = statistic, threshold, statistic > threshold, run.channel, degrees, apart
     return on_device(Detection(*fields, ok & exact, state), statistic.dtype)

@@ -1,16 +1,7 @@
-"""An alarm for any change in the mean or the variance of the innovations.
-
-Each channel keeps an exponentially weighted mean μ and variance σ² of its normalised innovations.
-Its score is their mean square, which is near one, and a penalty if the variance has collapsed:
-
-    μ² + σ² + N (r - 1 - log r) / 5,     r = min(2 σ², 1),   N = (1 + λ) / (1 - λ)
-
-The statistic is the sum over channels. A likelihood ratio would weigh μ far more, but the
-innovations of a real plant wander when it is healthy, and that gives long runs of false alarms.
-"""
+"""An alarm for any change in the mean or the variance of the innovations."""
 
 import functools
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,31 +9,21 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import fast_path, jit, standard_promotion
-from kfjax._core.arrays import AnyArray, Numbers, cast, is_concrete
-from kfjax._core.chi_square import chi_square_quantile
+from kfjax._core.arrays import Numbers, cast, is_concrete
 from kfjax._core.padding import padding_for
-from kfjax._diagnostics import alarms, thresholds
+from kfjax._diagnostics import alarms, thresholds, whole_record
 from kfjax._diagnostics.alarms import Detection, DetectorState
+from kfjax._diagnostics.change_score import advance, chances_of, limits_for, score
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.updates import on_observed
 from kfjax._filters import kalman
 from kfjax._filters.results import Filtered
-from kfjax._linalg.small import epsilon, eye, mv, whitener
+from kfjax._linalg.small import eye, mv, whitener
 from kfjax._models.model import Model
 from kfjax._models.nonlinear import NonlinearModel
 
-_QUIET = 0.5  # a variance below this is penalised
-# The penalty's share of the likelihood ratio: small enough to leave the threshold where it was.
-_PENALTY = 0.2
-
-# The simulation of a healthy channel has enough draws to fix a rate of 0.1% within about a tenth.
-_CHAINS = 4096
-_MEMORIES = 40  # its length, in units of the test's memory
-
 # Beyond this range, a mean and a variance have too few readings, or the simulation too many steps.
 _FORGETTING = 0.5, 0.999
-
-Values = TypeVar("Values", Array, np.ndarray)
 
 
 @alarms.stored
@@ -65,9 +46,10 @@ def detect_changes(
     y: Numbers,
     u: Numbers = None,
     *,
-    false_alarm: Numbers = 0.01,
+    false_alarm: Numbers = alarms.FALSE_ALARM,
+    per: str = alarms.PER,
     healthy: Numbers = None,
-    forgetting: float = 0.9,
+    forgetting: float = alarms.FORGETTING,
     start: Detection | DetectorState | None = None,
 ) -> Detection:
     """Test at each step whether the innovations have changed in mean or variance, and name where.
@@ -75,24 +57,26 @@ def detect_changes(
     It needs no model of the faults, and takes a `Model` or a `NonlinearModel`. It sees an offset,
     added noise and a sensor that has frozen. A channel keeps its evidence through a gap.
 
-    - `false_alarm`: the chance of an alarm at any one step of a healthy plant, where `diagnose`
-      means a whole record. False alarms come in runs. The threshold for a right model is simulated.
-    - `healthy`: data known to be free of faults, as y, `(y, u)` or a list of these. They then set
-      each channel's usual mean and variance, and the threshold, so that the rate holds for an
-      imperfect model too. Fewer than `5 / false_alarm` steps give a warning.
+    - `false_alarm`, `per`, `healthy`: as for `detect_faults`. Healthy data also set each channel's
+      usual mean and variance.
     - `forgetting`: the weight λ on the past, from 0.5 to 0.999. The test remembers about
       `1 / (1 - λ)` readings, so a larger one finds smaller changes, later. It cannot be traced.
-    - `start`: an earlier result, or its `.next`, to continue a stream. It remembers `healthy`.
+    - `start`: an earlier result, or its `.next`, to continue a stream. It keeps the settings above
+      unless they are given again.
     """
     start = alarms.checked_start(start, Moments, "detect_changes")
-    low, high = _FORGETTING
+    per = alarms.checked_per(alarms.setting(start, "per", per))
+    forgetting, (low, high) = alarms.setting(start, "forgetting", forgetting), _FORGETTING
     if not is_concrete(forgetting) or np.ndim(forgetting) or not low <= forgetting <= high:
         raise ValueError(
             f"forgetting must be a fixed number from {low} to {high}, not {forgetting}."
         )
     filtered = kalman.filter(model, y, u, start=None if start is None else start.belief)
     m, dtype = filtered.innovation.shape[1], filtered.innovation.dtype
-    rate = thresholds.checked_rate(false_alarm, dtype)
+    asked = thresholds.checked_rate(alarms.setting(start, "false_alarm", false_alarm), dtype)
+    forgetting, nu = float(forgetting), filtered.normalized_innovation
+    chances = chances_of(forgetting, nu, start is not None) if per == "record" else None
+    rate = whole_record.step_rate(asked, chances)
     track = functools.partial(_changes_pass, forgetting)
     zero = np.zeros((2, m), dtype)
     fresh = Moments._make([zero, zero + 1, zero, zero + 1, np.zeros(m, bool)])
@@ -105,8 +89,14 @@ def detect_changes(
         usual = _usual([track(record, fresh)[1] for record in records])
         moments, fresh = moments._replace(**usual), fresh._replace(**usual)
         reference = thresholds.reference_from([track(record, fresh)[0] for record in records], rate)
-    limits = functools.partial(_limits, float(forgetting), np.arange(1, m + 1, dtype=dtype))
-    return alarms.decide(track(filtered, moments)[0], limits, rate, reference, None)
+    elif start is not None and reference is not None and forgetting != start.forgetting:
+        raise ValueError(
+            f"The stream's threshold is from healthy data with forgetting={start.forgetting}. "
+            "To change forgetting, give healthy again."
+        )
+    limits = functools.partial(limits_for, forgetting, np.arange(1, m + 1, dtype=dtype))
+    settings = {"healthy": reference, "false_alarm": asked, "per": per, "forgetting": forgetting}
+    return alarms.decide(track(filtered, moments)[0], limits, rate, None, **settings)
 
 
 @standard_promotion
@@ -130,20 +120,10 @@ def _changes_pass(
     *numbers, seen = moments
     moments = Moments._make([*cast(numbers, nu.dtype), seen])
     steps = padding.rows(nu), padding.rows(S)
-    moments, outputs = _track(moments, steps, padding.length, forgetting=float(forgetting))
+    moments, outputs = _track(moments, steps, padding.length, forgetting=forgetting)
     *outputs, residuals = padding.trim(list(outputs))
-    return alarms.pass_of(filtered, outputs, moments), residuals
-
-
-def _advance(mean: Values, variance: Values, value: Values, forgetting: float) -> tuple:
-    change = value - mean
-    return mean + (1 - forgetting) * change, forgetting * (variance + (1 - forgetting) * change**2)
-
-
-def _score(mean: Values, variance: Values, forgetting: float) -> Values:
-    xp, readings = variance.__array_namespace__(), (1 + forgetting) / (1 - forgetting)
-    r = xp.clip(variance / _QUIET, epsilon(variance), 1)
-    return mean**2 + variance + _PENALTY * readings * (r - 1 - xp.log(r))
+    renewal = np.full(len(nu), 1 - forgetting, nu.dtype)
+    return alarms.pass_of(filtered, [*outputs, renewal], moments), residuals
 
 
 @functools.partial(jit, static_argnames="forgetting")
@@ -159,33 +139,12 @@ def _track(
         Z = whitener(jnp.where(jnp.isfinite(S).all(), S, eye(len(S), S)), fast=fast)
         alone = mv(Z.T, nu) * lax.rsqrt((Z * Z).sum(0))
         residuals = jnp.stack([nu, jnp.where(jnp.isfinite(alone), alone, nu)])
-        new = _advance(old.mean, old.variance, (residuals - old.shift) / old.scale, forgetting)
+        new = advance(old.mean, old.variance, (residuals - old.shift) / old.scale, forgetting)
         mean, variance = jnp.where(seen, new[0], old.mean), jnp.where(seen, new[1], old.variance)
         moments = old._replace(mean=mean, variance=variance, seen=old.seen | seen)
-        scores = jnp.where(moments.seen, _score(mean, variance, forgetting), 0)
+        scores = jnp.where(moments.seen, score(mean, variance, forgetting), 0)
         channels = moments.seen.sum()
         channel = jnp.where(channels > 0, jnp.argmax(scores[1]), -1)
         return moments, (scores[0].sum(), channels, channel, jnp.where(seen, residuals, jnp.nan))
 
     return scan_record(step, moments, (), steps, length=length, fast=fast)
-
-
-def _limits(forgetting: float, channels: np.ndarray, rate: AnyArray) -> AnyArray:
-    """Thresholds for so many channels, from the scaled chi-square with the same three cumulants."""
-    mean, variance, third = _cumulants(forgetting)
-    scale, dof = third / (4 * variance), 8 * variance**3 / third**2 * channels
-    return mean * channels + scale * (chi_square_quantile(rate, dof, upper=True) - dof)
-
-
-@functools.cache
-def _cumulants(forgetting: float) -> tuple[float, float, float]:
-    """The first three cumulants of one healthy channel's statistic, by a seeded simulation."""
-    rng, memory = np.random.default_rng(0), round(1 / (1 - forgetting))
-    chains = _CHAINS * max(10 // memory, 1)
-    moments, draws = (np.zeros(chains), np.ones(chains)), []
-    for k in range(_MEMORIES * memory):
-        moments = _advance(*moments, rng.standard_normal(chains), forgetting)
-        if k >= 5 * memory and k % max(memory // 10, 1) == 0:  # once the start is forgotten
-            draws.append(_score(*moments, forgetting))
-    centred = np.concatenate(draws) - (mean := float(np.mean(draws)))
-    return mean, float(np.mean(centred**2)), float(np.mean(centred**2 * centred))

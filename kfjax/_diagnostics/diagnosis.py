@@ -62,7 +62,7 @@ class Diagnosis(Printable):
     ok: Bool[Array, ""]
     false_alarm: Float[Array, ""]
     filtered: Filtered
-    refusals: Check | None = None
+    refusals: Check | None
 
     def __bool__(self) -> bool:
         return bool(self.ok)
@@ -145,7 +145,7 @@ def diagnose(
 
     - `filtered`: the result of `filter`, or any other with a `normalized_innovation`.
     - `false_alarm`: the chance that a right model fails any of the tests, on the whole record.
-      For the detectors and for `Gate`, it is a chance at each step.
+      For `Gate`, and by default for the detectors, it is a chance at each step.
     - `lags`: for the whiteness test. The default is a tenth of a channel's measurements, up to 20.
 
     The tests work under `jit` and `vmap`. The verdict is found when it is first printed or read.
@@ -153,7 +153,7 @@ def diagnose(
     normalized = innovations_of(filtered)
     lags = None if lags is None else checked_lags(lags, len(normalized))
     rate = checked_rate(false_alarm, normalized.dtype)
-    tests = examine(normalized, rate, lags)._asdict()
+    tests: dict = examine(normalized, rate, lags)._asdict() | {"refusals": None}
     ran = getattr(filtered, "ok", True)
     ok = tests.pop("passed") & (np.asarray(ran) if is_readable(ran) else ran)
     if (outlier := getattr(filtered, "outlier", None)) is not None:

@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 import re
 
@@ -106,6 +107,7 @@ def test_a_variance_that_collapses_is_a_change():
 @given(cuts=st.sets(st.integers(1, SHORT - 1), min_size=1, max_size=3), calibrate=st.booleans())
 def test_pieces_equal_the_whole(detect, cuts, calibrate):
     (y, u), options = record(SHORT), {"healthy": HEALTHY} if calibrate else {}
+    options |= {"false_alarm": 0.02} | ({"forgetting": 0.8} if detect is changes else {})
     whole, pieces = detect(WRONG, y, u, **options), []
     for part in np.split(np.arange(SHORT), sorted(cuts)):
         pieces.append(detect(WRONG, y[part], u[part], **options))
@@ -115,11 +117,62 @@ def test_pieces_equal_the_whole(detect, cuts, calibrate):
         assert_allclose(joined, getattr(whole, name), 1e-9)
 
 
+@both
+def test_a_stream_keeps_its_settings_unless_they_are_given_again(detect):
+    y, u = record(SHORT)
+    for settings in ({"false_alarm": 1e-4}, {"per": "record"}):
+        first = detect(TRUTH, y, u, **settings)
+        kept, given = (detect(TRUTH, y, u, start=first, **again) for again in ({}, settings))
+        assert_array_equal(kept.threshold, given.threshold)
+        reset = detect(TRUTH, y, u, start=first, false_alarm=0.01, per="step")
+        assert reset.threshold[-1] == detect(TRUTH, y, u).threshold[-1] < kept.threshold[-1]
+
+
+def test_healthy_data_hold_only_for_their_own_forgetting():
+    first = changes(TRUTH, *HEALTHY, healthy=HEALTHY)
+    with pytest.raises(ValueError, match="give healthy again"):
+        changes(TRUTH, *HEALTHY, start=first, forgetting=0.8)
+
+
+@pytest.mark.slow
+@both
+def test_the_rate_for_a_whole_record(detect):
+    y, u = record(10_000 * 80)
+    model = TRUTH.replace(P0=1.25 / 0.36)  # the pieces of one long record start at random
+
+    def first(y, u):
+        return detect(model, y, u, false_alarm=0.05, per="record").first
+
+    found = jax.jit(jax.vmap(first))(y.reshape(-1, 80, 3), u.reshape(-1, 80))
+    assert 0.04 < np.mean(found >= 0) < 0.06
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("scale", "most"), [(1, 0.014), (0.1, 0.02), (30, 0.02)])
+def test_few_healthy_steps_hold_the_rate_of_a_slow_statistic(scale, most):
+    model = kf.Model(A=0.9, C=1, Q=0.1, R=1, P0=1)
+    drift = kf.Faults.drift(model, sensors=0, Q=1e-3)
+    w, v = np.random.default_rng(0).normal(size=(2, 400, 600))
+    w[:, 1:] *= 0.1**0.5
+    y = scale**0.5 * (signal.lfilter([1], [1, -0.9], w) + v)
+    found = jax.vmap(lambda y: kf.detect_faults(model, drift, y, healthy=y))(y)
+    # Every record's threshold judges all the others.
+    statistic = np.sort(np.asarray(found.statistic).ravel())
+    rate = 1 - np.searchsorted(statistic, np.asarray(found.threshold)[:, -1]).mean() / len(
+        statistic
+    )
+    assert 0.006 < rate < most
+
+
 def test_events_are_the_runs_of_alarms():
     statistic, channel = np.array([2.0, 0, 2, 5, 3, 0, 0, 4]), np.arange(8)
-    result = kf.Detection(statistic, np.ones(8), statistic > 1, channel, channel, None, np.True_)
+    result = kf.Detection(
+        statistic, np.ones(8), statistic > 1, channel, channel, None, np.True_, None
+    )
     assert result.events == [(0, 1, 0), (2, 5, 3), (7, 8, 7)]
     assert "the first at step 0 (channel 0)" in repr(result)
+    batch = dataclasses.replace(result, alarm=np.stack([statistic > limit for limit in (1, 2, 9)]))
+    assert result.first == 0 and batch.first.tolist() == [0, 3, -1]
 
 
 @both
@@ -165,7 +218,7 @@ def test_bad_arguments():
     with pytest.raises(ValueError, match="start, in states and faults"):
         start = faults(TRUTH, y, u).next
         kf.detect_faults(TRUTH, kf.Faults.drift(TRUTH, sensors=0, Q=1), y, u, start=start)
-    for options in ({"forgetting": 1}, {"forgetting": [0.9]}, {"false_alarm": 0}):
+    for options in ({"forgetting": 1}, {"forgetting": [0.9]}, {"false_alarm": 0}, {"per": "run"}):
         with pytest.raises(ValueError, match=next(iter(options))):
             changes(TRUTH, y, u, **options)
 
@@ -216,7 +269,7 @@ def test_float32_and_a_diffuse_start_under_a_trace():
 
 
 test_transformations = table(
-    detect_changes=lambda theta, y: changes(plant(theta), gappy(y), false_alarm=0.1 * theta[0])
+    detect_changes=lambda theta, y: changes(plant(theta), gappy(y), false_alarm=0.1 * theta[0]),
 )
 
 

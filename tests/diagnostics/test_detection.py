@@ -11,7 +11,7 @@ import kfjax as kf
 from experiments import faults as study
 from experiments import nile_fault
 from kfjax._core.chi_square import chi_square_quantile
-from kfjax._diagnostics.fault_free import distinguishable
+from kfjax._diagnostics.observability import distinguishable
 from tests.fault_problems import random_faulty_problem, stacked
 from tests.oracle import joint_gaussian
 from tests.transforms import assert_differentiable
