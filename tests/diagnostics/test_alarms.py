@@ -118,6 +118,7 @@ def test_pieces_equal_the_whole(detect, cuts, calibrate):
 
 
 @both
+@pytest.mark.slow
 def test_a_stream_keeps_its_settings_unless_they_are_given_again(detect):
     y, u = record(SHORT)
     for settings in ({"false_alarm": 1e-4}, {"per": "record"}):
