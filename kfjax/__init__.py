@@ -6,6 +6,7 @@ from kfjax._control.simulation import LoopSimulation, simulate_loop
 from kfjax._diagnostics.changes import detect_changes
 from kfjax._diagnostics.detection import Detection, detect_faults
 from kfjax._diagnostics.diagnosis import Diagnosis, diagnose
+from kfjax._diagnostics.location import FaultLocation, locate_fault
 from kfjax._filters.bucy import BucyFiltered, kalman_bucy
 from kfjax._filters.forecasting import forecast
 from kfjax._filters.gate import Gate
@@ -36,7 +37,8 @@ from kfjax._spectral.separation import separate
 from kfjax._spectral.wiener_kolmogorov import Synthesis, wiener_kolmogorov
 from kfjax._studies.batches import run_batch
 from kfjax._studies.mismatch import mean_square_error
-from kfjax._studies.monte_carlo import Study, monte_carlo
+from kfjax._studies.monte_carlo import compare, monte_carlo
+from kfjax._studies.results import Comparison, Study
 
 __version__ = "0.2.0"
 
@@ -44,9 +46,11 @@ __all__ = [
     "LQG",
     "BucyFiltered",
     "ClosedLoop",
+    "Comparison",
     "ContinuousModel",
     "Detection",
     "Diagnosis",
+    "FaultLocation",
     "Faults",
     "Filtered",
     "Fit",
@@ -72,6 +76,7 @@ __all__ = [
     "Unscented",
     "WienerFiltered",
     "augment",
+    "compare",
     "detect_changes",
     "detect_faults",
     "diagnose",
@@ -84,6 +89,7 @@ __all__ = [
     "imm_filter",
     "kalman_bucy",
     "load",
+    "locate_fault",
     "log_likelihood",
     "lqg",
     "mean_square_error",
