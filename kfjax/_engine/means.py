@@ -82,10 +82,10 @@ def _side_by_side(run: Callable[..., PyTree], both: tuple, axes: tuple, records:
 
     def joined(leaf: Array, axis: int | None) -> Array:
         leaf = jnp.broadcast_to(leaf, (records, *leaf.shape)) if axis is None else leaf
-        return jnp.moveaxis(leaf, 0, -1).reshape(*leaf.shape[1:-1], -1)
+        return leaf.reshape(records, -1).T.reshape(*leaf.shape[1:-1], -1)
 
     def parted(leaf: Array) -> Array:
-        return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, records), -1, 0)
+        return leaf.reshape(-1, records).T.reshape(records, *leaf.shape[:-1], -1)
 
     return jax.tree.map(parted, run(jax.tree.map(joined, both, axes)))
 
