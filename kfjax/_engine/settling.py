@@ -48,9 +48,9 @@ class _Settling(Wrapper, LinearStep):
     def update_cov(
         self, system: System, cov_state: _Memo, observed: ObservedNow, fast: bool
     ) -> tuple[Gain, _Memo]:
-        memo, is_same = cov_state, jnp.all(observed == cov_state.observed)
+        is_same = jnp.all(observed == cov_state.observed)
 
-        def work_out() -> _Memo:
+        def work_out(memo: _Memo) -> _Memo:
             new = _whole_step(self.inner, system, memo.cov_state, observed)
             age = jnp.where(is_same, memo.age + 1, 0)
 
@@ -63,7 +63,9 @@ class _Settling(Wrapper, LinearStep):
                 (*new, observed, *lax.cond(is_due, look, lambda: (age, memo.anchor)))
             )
 
-        new = lax.cond(is_same & (memo.age < 0), lambda: memo, work_out)
+        # A loop of one turn or none leaves the memo in place, where a branch would copy it.
+        first = ~is_same | (cov_state.age >= 0), cov_state
+        _, new = lax.while_loop(lambda s: s[0], lambda s: (False, work_out(s[1])), first)
         return new.gain, new
 
     def predict_cov(self, system: System, gain: Gain, cov_state: _Memo) -> tuple[_Memo, PyTree]:
