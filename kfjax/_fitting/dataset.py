@@ -58,6 +58,15 @@ def sampling(model: AnyModel, dt: Numbers, times: Numbers) -> Value:
     return steps
 
 
+def require_same_index(y: Numbers, u: Numbers) -> None:
+    """Raise if both are pandas objects, and their rows have different labels."""
+    if hasattr(y, "iloc") and hasattr(u, "iloc") and not y.index.equals(u.index):
+        raise ValueError(
+            "y and u have different indexes, so their rows may not belong together. Align them, as "
+            "with u.reindex(y.index), or pass arrays to pair the rows by position."
+        )
+
+
 def read_records(
     model: AnyModel,
     y: Numbers,
@@ -83,6 +92,7 @@ def read_records(
         groups = _like_lengths(_checked_list(model, y, u, dt, times))
         stacks = (_stacked(each, size_for(len(each[0][0]), len(each), each)) for each in groups)
         return tuple(Records.of(*stack, dtype) for stack in stacks)
+    require_same_index(y, u)
     y = as_array("y", y)
     parts = (_checked_batch if y.ndim == 3 else _checked)(model, y, u, dt, times)
     steps, sharding = parts[0].shape[-2], _sharding(y) if y.ndim == 3 else None
@@ -115,6 +125,7 @@ def _checked_list(
     records = []
     for i, (y, u_part) in enumerate(paired(ys, u, *model._sizes()[1:])):
         try:
+            require_same_index(y, u_part)
             steps = len(y) if is_sequence(y) else 1
             records.append(_checked(model.at(slice(steps)), y, u_part, dt, stamps[i]))
         except ValueError as error:

@@ -11,7 +11,7 @@ from kfjax._core.arrays import Numbers, is_concrete, to_device
 from kfjax._core.display import Printable, Text, is_readable
 from kfjax._filters.kalman import log_likelihood
 from kfjax._fitting.fitted import Fit
-from kfjax._fitting.identification.logs import Logs, excitation, read_logs
+from kfjax._fitting.identification.logs import Logs, excitation, read_logs, rested
 from kfjax._fitting.identification.predictor import as_model
 from kfjax._fitting.identification.selection import Choice, choose
 from kfjax._fitting.identification.subspace import Layout
@@ -69,7 +69,7 @@ class Identification(Printable):
 
 
 def identify(
-    y: Numbers, u: Numbers = None, *, order: int | None = None, feedthrough: bool = True
+    y: Numbers, u: Numbers = None, *, order: int | None = None, feedthrough: bool | None = None
 ) -> Fit:
     """Find a linear model of a plant from its log alone.
 
@@ -84,8 +84,8 @@ def identify(
     - `y`, `u`: one record, a list of records of any lengths, or arrays `(records, T, ·)`, sampled
       evenly. NaN in y means not measured.
     - `order`: the number of states, if it is known.
-    - `feedthrough`: False holds D at zero. Use it for a log taken under feedback, where `u[k]`
-      is a response to `y[k]`.
+    - `feedthrough`: True fits D, and False holds it at zero. By default the log decides: D is zero
+      if it was taken under feedback, where `u[k]` is a response to `y[k]`.
 
     Reference: S. J. Qin, "An overview of subspace identification",
     https://doi.org/10.1016/j.compchemeng.2006.05.045.
@@ -97,7 +97,7 @@ def identify(
         )
     order = None if order is None else checks.whole_number("order", order)
     logs = read_logs(y, u)
-    choice = choose(logs.segments(), _layout(logs, feedthrough), order)
+    choice = choose(logs.segments(), _layout(logs, feedthrough), order, feedthrough is None)
     predictor, history, converged = choice.fit
     model = as_model(predictor, choice.segments, logs)
     loss = -_log_likelihood(model, logs)
@@ -107,7 +107,8 @@ def identify(
     message = "" if converged else _UNFINISHED
     # From an input to an output a model of order n has up to 2 n + 1 numbers, and a sine fixes two.
     n, inputs = len(predictor.A), len(logs.mean) - m
-    if inputs and excitation(choice.segments, m, n + -(-n // inputs) + 1) < _LEAST_EXCITATION:
+    seen = rested(choice.segments, (2 * n + 1) * predictor.from_rest)
+    if inputs and excitation(seen, m, n + -(-n // inputs) + 1) < _LEAST_EXCITATION:
         warnings.warn(message := _UNEXCITED.format(n), RuntimeWarning, stacklevel=2)
     return Fit(
         model=model,
@@ -126,11 +127,11 @@ def identify(
     )
 
 
-def _layout(logs: Logs, feedthrough: bool) -> Layout:
+def _layout(logs: Logs, feedthrough: bool | None) -> Layout:
     m, channels = logs.outputs, len(logs.mean) + 1
     round_off = np.finfo(logs.dtype).eps * (1 + np.abs(logs.mean / logs.scale)[:m].min())
     floor = max(_LEAST_NOISE, (_LEAST_ROUND_OFF * round_off) ** 2)
-    return Layout(m, channels, channels - m if feedthrough else 1, floor)
+    return Layout(m, channels, channels - m if feedthrough or feedthrough is None else 1, floor)
 
 
 def _log_likelihood(model: Model, logs: Logs) -> float:

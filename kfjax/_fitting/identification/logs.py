@@ -10,6 +10,7 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from kfjax._core.arrays import Numbers, as_array, float_dtype, require_finite, shape_error
+from kfjax._fitting.dataset import require_same_index
 from kfjax._models.records import is_several, paired, require_measurements
 
 Segment = Float[np.ndarray, "time channel"]
@@ -46,6 +47,8 @@ class Logs(NamedTuple):
 def read_logs(y: Numbers, u: Numbers) -> Logs:
     """Check one record or several, and measure the offset and the size of each channel."""
     pairs = paired(y, u[0] if is_several(u) and len(u) == 1 else u, None, None)
+    for pair in pairs:
+        require_same_index(*pair)
     ys = [_columns("y", part) for part, _ in pairs]
     us = [_columns("u", part) for _, part in pairs] if u is not None else [y[:, :0] for y in ys]
     for i, (y_part, u_part) in enumerate(zip(ys, us, strict=True)):
@@ -116,6 +119,11 @@ def excitation(segments: list[Segment], outputs: int, depth: int) -> float:
         rows = np.concatenate([each.reshape(len(each), -1) for each in lagged])
         best = max(best, np.linalg.eigvalsh(np.cov(rows.T, ddof=0))[0])
     return best
+
+
+def rested(segments: list[Segment], steps: int) -> list[Segment]:
+    """The segments, each after so many steps at its first row."""
+    return [np.pad(z, [(steps, 0), (0, 0)], "edge") for z in segments]
 
 
 def folds(segments: list[Segment], count: int) -> Folds:

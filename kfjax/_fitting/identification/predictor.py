@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 
 from kfjax._fitting.identification.logs import Logs, Segment
@@ -13,15 +14,14 @@ from kfjax._models.model import Model
 START_VARIANCE = 4.0
 # A power of A this small adds nothing in float64.
 _NEGLIGIBLE = 1e-17
-# A sum over 2^30 steps, longer than any log.
-_DOUBLINGS = 30
 
 
 class Predictor(NamedTuple):
     """`x[k+1] = A x + B z` and `y = C x + D z + e` with `cov(e) = S`, for rows `z = [y, u, 1]`.
 
     A is the filter's `A - K C`, and B begins with K. D reads only the last columns of z:
-    `[u, 1]`, or the 1 alone. The states have a variance near one.
+    `[u, 1]`, or the 1 alone. The states have a variance near one. A segment may start in any state,
+    or if `from_rest` in the one that its first input holds still.
     """
 
     A: Float[np.ndarray, "state state"]
@@ -29,6 +29,7 @@ class Predictor(NamedTuple):
     C: Float[np.ndarray, "output state"]
     D: Float[np.ndarray, "output direct"]
     S: Float[np.ndarray, "output output"]
+    from_rest: bool = False
 
     def size(self) -> int:
         """The number of parameters of the prediction, net of the choice of basis and origin."""
@@ -36,26 +37,25 @@ class Predictor(NamedTuple):
 
     def is_stable(self) -> bool:
         """Does the predictor forget its start?"""
-        return spectral_radius(self.A) < 1
+        return np.abs(np.linalg.eigvals(self.A)).max() < 1
 
     def plant(self) -> Float[np.ndarray, "state state"]:
         """The plant's own A."""
         return self.A + self.B[:, : len(self.C)] @ self.C
 
+    def settled(self, drive: np.ndarray) -> np.ndarray:
+        """The state that a constant drive leads the plant to."""
+        return np.linalg.lstsq(np.eye(len(self.A)) - self.plant(), drive)[0]
+
 
 class Prediction(NamedTuple):
-    """A predictor's pass over a segment, from the starting state that fits it best."""
+    """A predictor's pass over a segment, from rest or from the state that fits it best."""
 
     states: Float[np.ndarray, "time state"]
     errors: Float[np.ndarray, "time output"]
     response: Float[np.ndarray, "time output state"]  # S^-½ C A^k, until it has died out
     information: Float[np.ndarray, "state state"]  # on the starting state, with its prior
     loss: float  # the exact negative log-likelihood
-
-
-def spectral_radius(A: np.ndarray) -> float:
-    """The size of the largest eigenvalue."""
-    return np.abs(np.linalg.eigvals(A)).max()
 
 
 def whitener(S: np.ndarray) -> np.ndarray:
@@ -82,22 +82,26 @@ def _propagate(A: np.ndarray, drive: np.ndarray) -> Float[np.ndarray, "time stat
 
 
 def run(predictor: Predictor, z: Segment) -> Prediction:
-    """Predict a segment one step ahead, with the starting state integrated out."""
-    A, B, C, D, S = predictor
+    """Predict a segment one step ahead. A starting state that is unknown is integrated out."""
+    A, B, C, D, S, from_rest = predictor
     (m, n), white = C.shape, whitener(S)
     states = _propagate(A, np.vstack([np.zeros(n), z[:-1] @ B.T]))
-    net = z[:, :m] - z[:, -D.shape[1] :] @ D.T
+    direct = z[:, -D.shape[1] :] @ D.T
     response = _powers(white @ C, A, len(z))
     flat, reach = response.reshape(-1, n), len(response)
     information = flat.T @ flat + np.eye(n) / START_VARIANCE
-    start = np.linalg.solve(information, flat.T @ ((net - states @ C.T)[:reach] @ white.T).ravel())
+    if from_rest:
+        start, surprise = predictor.settled(B @ np.r_[direct[0], z[0, m:]]), 0.0
+    else:
+        unexplained = (z[:, :m] - direct - states @ C.T)[:reach] @ white.T
+        start = np.linalg.solve(information, flat.T @ unexplained.ravel())
+        volume = np.linalg.slogdet(START_VARIANCE * information)[1]
+        surprise = start @ start / START_VARIANCE + volume
     transient = _powers(start[None], A.T, len(z))[:, 0]
     states[: len(transient)] += transient
-    errors = net - states @ C.T
-    squares = np.sum((errors @ white.T) ** 2) + start @ start / START_VARIANCE
-    volume = len(z) * np.linalg.slogdet(2 * np.pi * S)[1]
-    volume += np.linalg.slogdet(START_VARIANCE * information)[1]
-    return Prediction(states, errors, response, information, (squares + volume) / 2)
+    errors = z[:, :m] - direct - states @ C.T
+    surprise += np.sum((errors @ white.T) ** 2) + len(z) * np.linalg.slogdet(2 * np.pi * S)[1]
+    return Prediction(states, errors, response, information, surprise / 2)
 
 
 def loss(predictor: Predictor, segments: list[Segment]) -> float:
@@ -116,10 +120,8 @@ def error_cov(products: np.ndarray, rows: int, size: int, floor: float) -> np.nd
 
 
 def gramian(A: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The solution of `W = A' W A + weight` for a stable A, by doubling."""
-    for _ in range(_DOUBLINGS):
-        weight, A = weight + A.T @ weight @ A, A @ A
-    return weight
+    """The solution of `W = A' W A + weight` for a stable A."""
+    return scipy.linalg.solve_discrete_lyapunov(A.T, weight, method="bilinear")
 
 
 def as_model(predictor: Predictor, segments: list[Segment], logs: Logs) -> Model:

@@ -43,8 +43,9 @@ def step_cost(predictor: Predictor, segments: list[Segment]) -> float:
 
 def refine(predictor: Predictor, segments: list[Segment], floor: float, steps: int) -> Refined:
     """Take at most `steps` steps. The predictor must be stable, and stays so."""
-    length = _MOST_ENTRIES // (len(predictor.C) * predictor.size()) + 1
-    segments = [piece for z in segments for piece in np.array_split(z, 1 + len(z) // length)]
+    if not predictor.from_rest:
+        length = _MOST_ENTRIES // (len(predictor.C) * predictor.size()) + 1
+        segments = [piece for z in segments for piece in np.array_split(z, 1 + len(z) // length)]
     runs = [run(predictor, z) for z in segments]
     history, damping = [sum(each.loss for each in runs)], _DAMPING
     for _ in range(steps):
@@ -84,10 +85,10 @@ def _chart(predictor: Predictor) -> np.ndarray:
 
 
 def _moved(predictor: Predictor, chart: np.ndarray, step: np.ndarray) -> Predictor:
-    A, B, C, D, S = predictor
+    A, B, C, D, *rest = predictor
     along, dB, dD = np.split(step, [C.size, C.size + B.size])
     dA, dC = np.split(chart @ along.reshape(C.shape), [len(A)])
-    return Predictor(A + dA, B + dB.reshape(B.shape), C + dC, D + dD.reshape(D.shape), S)
+    return Predictor(A + dA, B + dB.reshape(B.shape), C + dC, D + dD.reshape(D.shape), *rest)
 
 
 def _normal_equations(
@@ -106,10 +107,18 @@ def _normal_equations(
         at_once(np.eye(m), z[:, -predictor.D.shape[1] :]),
     )
     J = np.concatenate([block.reshape(-1, m, len(z)) for block in blocks])
-    shared = J[..., : response.shape[-1]].reshape(len(J), -1) @ response.reshape(n, -1).T
+    early, lost = J[..., : response.shape[-1]], 0.0
+    if predictor.from_rest:
+        # The start is still: x = A x + B [ŷ, u, 1]. A parameter moves it through A, B or ŷ.
+        still = np.r_[z[0, :m] - result.errors[0], z[0, m:]]
+        drives = predictor.B[:, :m] @ np.linalg.solve(white, J[..., 0].T)
+        drives[:, : -predictor.D.size] += np.c_[np.kron(chart[:n], x[0]), np.kron(np.eye(n), still)]
+        early += np.tensordot(predictor.settled(drives).T, response, 1)
+    else:
+        shared = early.reshape(len(J), -1) @ response.reshape(n, -1).T
+        lost = shared @ np.linalg.solve(result.information, shared.T)
     J = J.reshape(len(J), -1)
-    curvature = J @ J.T - shared @ np.linalg.solve(result.information, shared.T)
-    return curvature, J @ (white @ result.errors.T).ravel()
+    return J @ J.T - lost, J @ (white @ result.errors.T).ravel()
 
 
 def _convolved(responses: np.ndarray, signals: np.ndarray) -> np.ndarray:

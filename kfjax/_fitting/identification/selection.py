@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from kfjax._core.display import count as counted
+from kfjax._fitting.identification.feedback import replies_at_once
 from kfjax._fitting.identification.gaps import filled
-from kfjax._fitting.identification.logs import Folds, Segment, folds
+from kfjax._fitting.identification.logs import Folds, Segment, folds, rested
 from kfjax._fitting.identification.predictor import Predictor, loss, run
 from kfjax._fitting.identification.refinement import Refined, refine, step_cost
 from kfjax._fitting.identification.subspace import Layout, best_lags, lagged_products, predictors
@@ -27,7 +28,7 @@ _RECOVERABLE = 0.1
 # Some fold then holds what no other shows, such as the only step, and cannot judge a model of it.
 _UNSEEN = 1.0
 _NEARLY_ALL = 0.9
-# Where BIC decides, this many of the lowest orders are refined, each from this many starts.
+# Where BIC decides, this many of the lowest orders are refined, each from this many starts in all.
 _BIC_ORDERS = _BIC_STARTS = 4
 # The multiplications that one refinement may take, some seconds' worth, and its range of steps.
 _BUDGET, _FEWEST_STEPS, _MOST_STEPS = 3e11, 3, 200
@@ -60,17 +61,22 @@ class Choice(NamedTuple):
     criterion: str
 
 
-def choose(gapped: list[Segment], layout: Layout, order: int | None) -> Choice:
-    """The predictor that does best on stretches of the log that it was not fitted to."""
+def choose(gapped: list[Segment], layout: Layout, order: int | None, doubts_D: bool) -> Choice:
+    """The predictor that does best on stretches of the log that it was not fitted to.
+
+    If `doubts_D`, the layout's feedthrough is dropped where the log speaks against it.
+    """
     fewest_lags = -(-(order or 1) // layout.outputs)
     most_lags = _most_lags(gapped, layout, fewest_lags, order)
     segments, bias = filled(gapped, layout, most_lags)
+    if doubts_D and layout.direct > 1 and replies_at_once(segments, layout, most_lags):
+        layout = layout._replace(direct=1)
     tests, count = folds(segments, _FOLDS), sum(map(len, segments)) * layout.outputs
     lags = best_lags(segments, layout, most_lags)
     lengths = set(np.clip([lags // 2, lags, 2 * lags, 4 * lags], fewest_lags, most_lags).tolist())
 
-    def fitted(lengths: set[int]) -> list[Candidate]:
-        found = (_candidates(segments, tests, layout, k, order) for k in sorted(lengths))
+    def fitted(lengths: set[int], from_rest: bool = False) -> list[Candidate]:
+        found = (_candidates(segments, tests, layout, k, order, from_rest) for k in sorted(lengths))
         return [each for candidates in found for each in candidates]
 
     candidates = sorted(fitted(lengths), key=lambda each: (each.order, each.loss))
@@ -83,9 +89,12 @@ def choose(gapped: list[Segment], layout: Layout, order: int | None) -> Choice:
         pairs = ((each, _refined(each, tests, layout.floor)) for each in finalists)
         best = _simplest([min(pair, key=lambda each: each.loss) for pair in pairs], margin)
     else:
-        # A regression on k lags does not see a step within the first k rows.
+        # A log that may start in any state leaves a step's baseline open, so rest is tried too.
         short = {k * fewest_lags for k in (1, 2, 4) if k * fewest_lags < min(lengths)}
-        best = _by_bic(candidates + fitted(short), segments, layout.floor)
+        starts = candidates + fitted(short)
+        if layout.channels > layout.outputs + 1:
+            starts += fitted(lengths | short, from_rest=True)
+        best = _by_bic(starts, segments, layout.floor, doubts_D)
         best = _refined(best, tests, layout.floor)
     fit = Refined(best.whole, [], True)
     if best.steps:
@@ -96,14 +105,21 @@ def choose(gapped: list[Segment], layout: Layout, order: int | None) -> Choice:
 
 
 def _candidates(
-    segments: list[Segment], tests: Folds, layout: Layout, lags: int, order: int | None
+    segments: list[Segment],
+    tests: Folds,
+    layout: Layout,
+    lags: int,
+    order: int | None,
+    from_rest: bool,
 ) -> Iterator[Candidate]:
     orders = [order] if order else [n for n in _ORDERS if n <= lags * layout.outputs]
     products = [lagged_products(test, lags) for test in tests]
-    sets = [lagged_products(segments, lags)]
+    # A regression on k lags sees a step within the first k rows only if a rest comes before them.
+    sets = [lagged_products(rested(segments, lags) if from_rest else segments, lags)]
     sets += [np.sum([other for other in products if other is not own], axis=0) for own in products]
     for found in zip(*(predictors(each, layout, lags, orders) for each in sets), strict=True):
         whole, *without = map(_stabilised, found)
+        whole = whole._replace(from_rest=from_rest)
         yield Candidate(whole, without, sum(map(loss, without, tests)))
 
 
@@ -128,27 +144,41 @@ def _refined(candidate: Candidate, tests: Folds, floor: float) -> Candidate:
 
 
 def _moves_once(segments: list[Segment], layout: Layout) -> bool:
-    """Does one fold hold nearly all the movement of some input, as in a step test?"""
+    """Does one fold hold nearly all the movement of some input, as in a step test?
+
+    One step of each segment counts too.
+    """
     moves = [np.diff(z, axis=0, prepend=z[:1])[:, layout.outputs : -1] ** 2 for z in segments]
     totals = np.array([np.concatenate(fold).sum(0) for fold in folds(moves, _FOLDS)])
-    return bool((totals.max(0) > _NEARLY_ALL * totals.sum(0)).any())
+    most = np.maximum(totals.max(0), sum(each.max(0) for each in moves))
+    return bool((most > _NEARLY_ALL * totals.sum(0)).any())
 
 
-def _by_bic(candidates: list[Candidate], segments: list[Segment], floor: float) -> Candidate:
+def _by_bic(
+    candidates: list[Candidate], segments: list[Segment], floor: float, doubts_D: bool
+) -> Candidate:
     """The best by Schwarz's criterion on the whole log, with the lowest orders refined first."""
     count = sum(map(len, segments)) * len(candidates[0].whole.C)
 
     def bic(each: Candidate) -> float:
         return loss(each.whole, segments) + each.whole.size() * np.log(count) / 2
 
-    ranked = sorted(candidates, key=bic)
-    finalists = ranked[:1]
+    def refined(each: Candidate) -> Candidate:
+        cost = _BIC_ORDERS * _BIC_STARTS * step_cost(each.whole, segments)
+        steps = min(int(_BUDGET / cost), _MOST_STEPS)
+        return each._replace(whole=refine(each.whole, segments, floor, steps).predictor)
+
+    ranked = sorted((each for each in candidates if each.whole.is_stable()), key=bic)
+    finalists, kinds = ranked[:1], {each.whole.from_rest for each in ranked}
     for order in sorted({each.order for each in ranked})[:_BIC_ORDERS]:
-        for each in [each for each in ranked if each.order == order][:_BIC_STARTS]:
-            if step_cost(each.whole, segments) <= _QUICK:
-                refined = refine(each.whole, segments, floor, _MOST_STEPS).predictor
-                finalists.append(each._replace(whole=refined))
-    return min(finalists, key=bic)
+        for from_rest in kinds:
+            alike = [e for e in ranked if e.order == order and e.whole.from_rest == from_rest]
+            finalists += map(refined, alike[: _BIC_STARTS // len(kinds)])
+    best = min(finalists, key=bic)
+    if doubts_D:
+        delayed = best.whole._replace(D=best.whole.D[:, -1:])
+        best = min(best, refined(best._replace(whole=delayed)), key=bic)
+    return best
 
 
 def _held_out_error(candidate: Candidate, tests: Folds) -> np.ndarray:

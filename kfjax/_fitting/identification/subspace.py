@@ -55,7 +55,7 @@ def _factor(products: np.ndarray) -> np.ndarray:
     return np.linalg.cholesky(products + _RIDGE * products.max() * np.eye(len(products)))
 
 
-def _regress(products: np.ndarray, targets: np.ndarray, on: np.ndarray) -> tuple[np.ndarray, ...]:
+def regress(products: np.ndarray, targets: np.ndarray, on: np.ndarray) -> tuple[np.ndarray, ...]:
     """The least-squares coefficients of some columns on others, and the residuals' products."""
     factor = _factor(products[np.ix_(on, on)])
     # Not SciPy's triangular solver: its BLAS has threads of its own, which contend with NumPy's.
@@ -70,7 +70,7 @@ def _rows(products: np.ndarray, layout: Layout) -> int:
 
 def arx(products: np.ndarray, layout: Layout, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients of `y[k]` on `layout.regressors(lags)`, and the errors' covariance."""
-    weights, errors = _regress(products, np.arange(layout.outputs), layout.regressors(lags))
+    weights, errors = regress(products, np.arange(layout.outputs), layout.regressors(lags))
     return weights, error_cov(errors, _rows(products, layout), weights.size, layout.floor)
 
 
@@ -108,7 +108,7 @@ def predictors(
     z = np.arange(width)
     for n in orders:
         x = width + np.arange(n)
-        AB, _ = _regress(products, x + most, np.r_[x, z])
-        CD, errors = _regress(products, z[:m], np.r_[x, z[-direct:]])
+        AB, _ = regress(products, x + most, np.r_[x, z])
+        CD, errors = regress(products, z[:m], np.r_[x, z[-direct:]])
         found = Predictor(AB[:, :n], AB[:, n:], CD[:, :n], CD[:, n:], S)
         yield found._replace(S=error_cov(errors, rows, found.size(), floor))
