@@ -7,8 +7,8 @@ from kfjax._core.padding import is_eager
 from kfjax._fitting.errors import Uncertainty
 from kfjax._fitting.objective import Likelihood, Objective
 from kfjax._fitting.optimiser.control_flow import Value
-from kfjax._fitting.optimiser.minimum import Exit
-from kfjax._fitting.optimiser.search import Layout
+from kfjax._fitting.optimiser.minimum import Exit, Minimum
+from kfjax._fitting.optimiser.search import Layout, Search
 from kfjax._fitting.parameters.free import AnyModel, Template, readable
 from kfjax._fitting.parameters.spaces import Fields
 from kfjax._fitting.stacks import Readings
@@ -76,6 +76,29 @@ def ran_away(objective: Objective, model: AnyModel) -> Value:
     is_fixed = (start > 0) & ~np.array(model.diffuse)
     assert isinstance(template := objective.build, Template)
     return (is_fixed & (limit > start) & (limit > noise(template.model))).any()
+
+
+def kinks(objective: Objective, found: Minimum) -> np.ndarray:
+    """For each coordinate, does the slope jump: by no more over a long step than a short?"""
+    x, curvature, flow = found.point.x, found.curvature, objective.flow()
+    if curvature is None or curvature.axes is None:
+        return np.zeros(len(x), bool)
+    bend = Search(flow, found.point, objective.scale()).bend
+
+    def is_kink(step: np.ndarray) -> bool:
+        def change(times: int) -> float:
+            ahead, behind = (flow.call(x + sign * times * step) for sign in (1, -1))
+            return (
+                (ahead.gradient - behind.gradient) @ step
+                if ahead.loss + behind.loss < np.inf
+                else 0
+            )
+
+        # Over ten steps to either side, a smooth loss would give twenty times the bend.
+        return bend / 100 < (jump := change(10)) < 10 * bend and abs(change(30) - jump) < jump / 5
+
+    with np.errstate(all="ignore"):
+        return ~found.on_bound & list(map(is_kink, np.diag(curvature.scales * bend**0.5)))
 
 
 def collapse(uncertainty: Uncertainty | None, layout: Layout) -> str:

@@ -5,7 +5,7 @@ the gate refuse readings, and fit the rest. The first fit refuses nothing, and s
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -31,6 +31,8 @@ _FLAT_POWER = 2 / 3
 # A reading on the gate's very edge can go in and out for ever, and changes the fit very little.
 _MOST_TURNS = 8
 
+_TIE = 64  # losses within this many roundings are the same
+
 
 class SearchResult(NamedTuple):
     """A minimum and the history of the loss, with the form of the objective that found them."""
@@ -38,6 +40,12 @@ class SearchResult(NamedTuple):
     objective: Objective
     minimum: Minimum
     history: Value
+
+
+def first_best(losses: Float[Value, " start"], eps: float) -> Value:
+    """The first start that does as well as any."""
+    least = losses.min()
+    return (losses <= least + _TIE * eps * abs(least)).argmax()
 
 
 def on_host(
@@ -96,11 +104,13 @@ def _search_on_host(
 
 @functools.partial(jit, static_argnums=(2, 3))
 def on_device(
-    objective: Objective, layout: Layout, optimizer: Optimizer | None, max_steps: int
+    objective: Objective, layouts: Sequence[Layout], optimizer: Optimizer | None, max_steps: int
 ) -> tuple[Minimum, Float[Array, " step"]]:
-    """The minimum, and a history that repeats its last loss up to `max_steps`."""
-    fixed, layout = lax.stop_gradient((objective, layout))
-    layout = layout._replace(start=layout.start.astype(float))
+    """The best minimum, and a history that repeats its last loss up to `max_steps`.
+
+    The layouts differ only in their starts, which take turns in one compiled search.
+    """
+    fixed, layouts = lax.stop_gradient((objective, layouts))
 
     def search(objective: Objective, layout: Layout) -> SearchResult:
         def program(flow: Flow) -> Minimum:
@@ -114,11 +124,16 @@ def on_device(
         found, history = run_on_device(program, objective.point, layout.start, record, history)
         return SearchResult(objective, found, history)
 
-    if not objective.is_gated:
-        _, found, history = search(fixed, layout)
-    else:
-        refused, found, history = _by_turns(search, fixed, layout)
-        objective = objective.without(refused)
+    def search_from(start: Array) -> tuple[Refusals | None, Minimum, Array]:
+        layout = layouts[0]._replace(start=start)
+        if fixed.is_gated:
+            return _by_turns(search, fixed, layout)
+        return None, *search(fixed, layout)[1:]
+
+    outcomes = lax.map(search_from, jnp.stack([each.start.astype(float) for each in layouts]))
+    best = first_best(outcomes[1].point.loss, objective.eps)
+    refused, found, history = jax.tree.map(lambda each: each[best], outcomes)
+    objective = objective if refused is None else objective.without(refused)
     x, loss = (a.astype(objective.dtype) for a in (found.point.x, found.point.loss))
     if fixed.score is not None:
         has_data = fixed.score.readings().spare > 0

@@ -89,7 +89,7 @@ class Deferred:
 
         with keeping(objective.dtype), np.errstate(all="ignore"), bar:
             flow = objective.flow()
-            search = Search(flow, flow.call(x), objective.scale(), 1, report)
+            search = Search(flow, flow.call(x), objective.scale(), report=report)
             curvature = estimate_hessian(search, np.eye(len(x), dtype=bool), np.zeros(len(x)))
         return Uncertainty.at(objective, x, curvature, on_bound)
 

@@ -41,6 +41,12 @@ def reason(status: int, dtype: np.dtype) -> str:
     return _REASONS[Exit(status)] + hint
 
 
+def marked_names(marks: PyTree) -> list[str]:
+    """The names of the parameters in which any number is marked."""
+    leaves = jax.tree.leaves_with_path(marks)
+    return [name_of(path) for path, mark in leaves if is_readable(mark) and mark.any()]
+
+
 class Fit(Printable):
     """What `fit`, `fit_parameters`, `tune`, `tune_parameters` or `identify` found.
 
@@ -52,7 +58,8 @@ class Fit(Printable):
     - `converged`: is this a local minimum, to the tolerance? `status` says why not: 1 out of steps,
       2 at the edge of the valid models, 3 stalled, 4 invalid at the start, 5 run away from P0,
       6 too little data, 7 no noise in the data.
-    - `message`: the same in words, or that a variance has collapsed. Empty under a trace.
+    - `message`: the same in words, or that a variance has collapsed or the fit lies on a kink.
+      Empty under a trace.
     - `log_likelihood`: `-loss`, summed over the records. None from `tune`.
     - `parameter_count`, `observation_count`: how many numbers were free, and measured.
     - `identification`: from `identify`, the orders that it weighed.
@@ -92,7 +99,8 @@ class Fit(Printable):
         if self.log_likelihood is None:
             raise ValueError("Standard errors need a likelihood: use fit or fit_parameters.")
         raise ValueError(
-            f"A fit under jit or vmap has standard errors for {MOST_FOR_HESSIAN} parameters at "
+            self.message
+            or f"A fit under jit or vmap has standard errors for {MOST_FOR_HESSIAN} parameters at "
             "most. Fit again from this result, outside both."
         )
 
@@ -151,8 +159,7 @@ class Fit(Printable):
         else:
             for path, leaf in leaves:
                 yield name_of(path), leaf
-        marks = jax.tree.leaves_with_path(self.on_bound)
-        if names := [name_of(path) for path, mark in marks if is_readable(mark) and mark.any()]:
+        if names := marked_names(self.on_bound):
             yield "on a bound", Text(", ".join(names))
         yield "model", self.model
         if self.identification is not None:

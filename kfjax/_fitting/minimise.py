@@ -15,9 +15,9 @@ from kfjax._core.arrays import to_device
 from kfjax._core.padding import is_eager
 from kfjax._core.progress import Progress
 from kfjax._fitting import degeneracy
-from kfjax._fitting.drivers import SearchResult, on_device, on_host
+from kfjax._fitting.drivers import SearchResult, first_best, on_device, on_host
 from kfjax._fitting.errors import Deferred, Uncertainty
-from kfjax._fitting.fitted import Fit, reason
+from kfjax._fitting.fitted import Fit, marked_names, reason
 from kfjax._fitting.objective import Objective
 from kfjax._fitting.optimiser.control_flow import Value, select
 from kfjax._fitting.optimiser.custom import Optimizer
@@ -28,7 +28,11 @@ from kfjax._models.faults import Faults
 from kfjax._models.intake import checks
 
 _CALLER = 4  # frames from `solve` up to the user's code
-_TIE = 64  # losses within this many roundings are the same
+
+_KINK = (
+    "It ended on a kink of {}, where the slope for {} jumps, as at a knot of jnp.interp or in abs, "
+    "clip or maximum. There are no standard errors there. Smooth the kink, or fix that number."
+)
 
 
 @dataclasses.dataclass
@@ -59,13 +63,13 @@ class FitTask(NamedTuple):
 
 
 def solve(task: FitTask, options: Options) -> Fit:
-    """Minimise from each start, or under a trace from the first, and report the best."""
+    """Minimise from each start, and report the best."""
     objective, layout, dtype = task.objective, task.layouts[0], task.objective.dtype
     if eager := is_eager(objective, task.layouts):
         searched, found, history = _best_on_host(task, options)
         values, history = searched.at(found.point.x)[1], np.array(history)
     else:
-        found, history = on_device(objective, layout, options.optimizer, options.max_steps)
+        found, history = on_device(objective, task.layouts, options.optimizer, options.max_steps)
         values = _apply(objective.space, found.point.x)
     (x, loss, _), steps, status, curvature, on_bound = found
     if objective.is_gated:  # refused readings add to the loss too
@@ -91,10 +95,14 @@ def solve(task: FitTask, options: Options) -> Fit:
     message = ""
     if eager:
         steps, status = int(steps), int(status)
-        if message := reason(status, dtype):
-            warnings.warn(f"The fit did not converge. {message}", RuntimeWarning, _CALLER)
-        elif message := degeneracy.collapse(fields.get("_uncertainty"), layout):
-            warnings.warn(f"The fit is degenerate. {message}", RuntimeWarning, _CALLER)
+        message = reason(status, dtype) or degeneracy.collapse(fields.get("_uncertainty"), layout)
+        matters = status == Exit.STALLED or status == Exit.CONVERGED and "_uncertainty" in fields
+        if task.functions and matters and (kinks := degeneracy.kinks(searched, found)).any():
+            names = ", ".join(marked_names(_depends_on(objective.space, x.astype(dtype), kinks)))
+            message, fields["_uncertainty"] = _KINK.format(task.functions, names), None
+        if message:
+            verdict = "is degenerate" if status == Exit.CONVERGED else "did not converge"
+            warnings.warn(f"The fit {verdict}. {message}", RuntimeWarning, _CALLER)
     return Fit(
         model=model,
         params=params,
@@ -115,10 +123,11 @@ def _best_on_host(task: FitTask, options: Options) -> SearchResult:
     objective, settings = task.objective, (options.optimizer, options.max_steps)
     with Progress("Tuning", options.progress) as bar:
         outcomes = [on_host(objective, layout, *settings, bar) for layout in task.layouts]
-    least = min(each.minimum.point.loss for each in outcomes)
-    if least < np.inf:
-        highest = least + _TIE * objective.eps * abs(least)
-        return next(each for each in outcomes if each.minimum.point.loss <= highest)
+    best = outcomes[
+        first_best(np.array([each.minimum.point.loss for each in outcomes]), objective.eps)
+    ]
+    if best.minimum.point.loss < np.inf:
+        return best
     task.explain()
     if task.functions and np.isfinite(outcomes[0].objective.at(task.layouts[0].start)[0]):
         raise ValueError(

@@ -56,7 +56,7 @@ def find_minimum(
     layout: Layout,
     optimizer: custom.Optimizer | None,
     max_steps: int,
-    report: Report = lambda search, gap: None,
+    report: Report | None = None,
 ) -> Minimum:
     """Search with an Optax optimiser, or without one by preconditioned L-BFGS."""
     start = _valid_start(flow, layout)

@@ -79,7 +79,12 @@ class Search:
     """One minimisation. Its standards are multiples of `unit`, a change of loss that matters."""
 
     def __init__(
-        self, flow: Flow, start: Point, scale: LossScale, max_steps: int, report: Report
+        self,
+        flow: Flow,
+        start: Point,
+        scale: LossScale,
+        max_steps: int = 0,
+        report: Report | None = None,
     ) -> None:
         self.flow, self.xp, self.eps, self.in_nats = flow, flow.xp, scale.eps, scale.in_nats
         self.max_steps, self._report = max_steps, report
@@ -148,4 +153,5 @@ class Search:
         self.report()
 
     def report(self, gap: Value = None) -> None:
-        self._report(self, gap)
+        if self._report is not None:
+            self._report(self, gap)
