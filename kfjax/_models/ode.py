@@ -13,6 +13,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox.internal import while_loop
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
@@ -26,10 +27,9 @@ Points = Float[Array, "state point"]
 Square = Float[Array, "state state"]
 Scalar = Float[Array, ""]
 
-# Reverse mode cannot follow a `while_loop`. It gets nested loops of these lengths, which skip
-# the work that is not needed.
-_NESTING = 32, 128, 128
-MOST_STEPS = math.prod(_NESTING)
+# Reverse mode cannot follow a `while_loop`. It gets three nested scans of this length.
+_SCAN = 81
+MOST_STEPS = 2**19
 
 # The longest step, in time constants, and how much shorter than that an added step may be.
 _LONGEST, _REFINEMENT = 0.25, 4
@@ -199,18 +199,15 @@ def _goes_on(carry: tuple[tuple, _Clock]) -> Bool[Array, ""]:
 def _scanned(least: int, turn: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
     """`while_loop(_goes_on, turn, carry)` as scans, for a loop of at `least` so many turns."""
 
-    def repeated(length: int, body: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
-        return lambda carry: lax.scan(lambda carry, _: (body(carry), None), carry, length=length)[0]
+    def rest(carry: PyTree) -> PyTree:
+        return while_loop(_goes_on, turn, carry, max_steps=MOST_STEPS, kind="bounded", base=_SCAN)
 
-    def if_needed(body: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    def rest_if_needed(carry: PyTree) -> PyTree:
         # A whole batch takes one branch, as JAX cannot transpose a choice among its tangents.
-        # A turn after the end moves nothing.
-        return lambda carry: lax.cond(for_all(~_goes_on(carry)), lambda carry: carry, body, carry)
+        return lax.cond(for_all(~_goes_on(carry)), lambda carry: carry, rest, carry)
 
-    rest = if_needed(turn)
-    for length in _NESTING:
-        rest = jax.checkpoint(if_needed(repeated(length, rest)), prevent_cse=False)
-    return rest(repeated(least, turn)(carry))
+    carry = lax.scan(lambda carry, _: (turn(carry), None), carry, length=least)[0]
+    return jax.checkpoint(rest_if_needed, prevent_cse=False)(carry)
 
 
 def _spectral_radius(J: Square) -> Scalar:
