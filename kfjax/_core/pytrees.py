@@ -1,11 +1,10 @@
-"""What kfjax adds to an Equinox module: quick attributes, and serialisation for `jax.export`."""
+"""Pytrees: Equinox modules that `jax.export` can serialise, and lighter ones for internal use."""
 
 import ast
 import contextlib
 import dataclasses
 import functools
 import inspect
-import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
@@ -18,37 +17,11 @@ Result = TypeVar("Result")
 
 
 class Pytree(eqx.Module):
-    """An Equinox module that is quick to read, and can cross an exported function's boundary."""
-
-    # Equinox intercepts every attribute to turn bound methods into pytrees, which costs more than
-    # a whole step of a small filter. Here only public methods pay for that.
-    __getattribute__ = object.__getattribute__
+    """An Equinox module that can cross an exported function's boundary."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for name, member in list(vars(cls).items()):
-            if isinstance(member, types.FunctionType) and not name.startswith("_"):
-                setattr(cls, name, _PytreeMethod(member))
         _register_for_export(cls)
-
-
-class _Probe(eqx.Module):
-    def method(self) -> None:
-        """Shows which type Equinox gives a bound method."""
-
-
-_BoundMethod: Any = type(_Probe().method)
-
-
-class _PytreeMethod:
-    """A method that is a pytree once it is bound, as on any Equinox module."""
-
-    def __init__(self, function: Callable[..., object]) -> None:
-        self.__func__ = function
-        functools.update_wrapper(self, function)  # type: ignore[arg-type]
-
-    def __get__(self, instance: object, owner: type | None = None) -> object:
-        return self.__func__ if instance is None else _BoundMethod(self.__func__, instance)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
