@@ -14,9 +14,9 @@ def collatz(flow, start):
     v = flow.variables(x=start, steps=0)
     for _ in flow.loop(lambda: v.x != 1, 20):
         is_odd = flow.keep(v.x % 2 == 1)
-        for _ in flow.when(is_odd):
+        for _ in flow.once_if(is_odd):
             v.x = flow.call(v.x)
-        for _ in flow.when(~is_odd):
+        for _ in flow.once_if(~is_odd):
             v.x = v.x // 2
         v.steps += 1
     return v.x, v.steps

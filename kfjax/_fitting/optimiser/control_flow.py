@@ -7,7 +7,7 @@ until it asks again. So the loss is compiled once, and members need not be in th
 
 Code that takes a `Flow` follows two rules:
 
-- It branches with `for _ in flow.when(...)` and `flow.loop(...)`, never with `if` or `break`.
+- It branches with `for _ in flow.once_if(...)` and `flow.loop(...)`, never with `if` or `break`.
 - Local names are computed afresh on resuming. A value goes in `flow.variables` if it is updated,
   and in `flow.keep` if what it was computed from changes before its last use.
 
@@ -68,8 +68,8 @@ class Flow:
         """`keep(function())`, for work that is too costly to repeat on resuming."""
         return function()
 
-    def when(self, condition: Value) -> Iterator[None]:
-        """Run the body once if the condition holds."""
+    def once_if(self, condition: Value) -> Iterator[None]:
+        """An `if`, written as a loop of one turn or none: on the device the body is masked."""
         if condition:
             yield
 
@@ -146,7 +146,7 @@ class _Resumption(Flow):
         self.active = self._resumes_at == place
         return self._answer
 
-    def when(self, condition: Value) -> Iterator[None]:
+    def once_if(self, condition: Value) -> Iterator[None]:
         skips, self.active = self.active & ~condition, self.active & condition
         yield
         self.active |= skips

@@ -67,16 +67,16 @@ def follow(
             v.best = lower(v.best, search.point)
         last, settled = ends.stuck | search.exhausted, before - v.best.loss <= search.tolerance
         last, settled, current = flow.keep((last, settled, search.point))
-        for _ in flow.when(last | settled):
+        for _ in flow.once_if(last | settled):
             search.state.point = v.best
             curvature = estimate_curvature(search, layout, v.scales)
             is_trusted = settled | (curvature.axes is not None)
             ends.converged = is_trusted & is_minimum(search, curvature)
-            for _ in flow.when(ends.converged):
+            for _ in flow.once_if(ends.converged):
                 ends.converged = ~escape_saddle(search, layout, curvature)[0]
             search.state.point, v.scales, v.window = current, curvature.scales, 2 * v.window
             ends.done = ends.converged | last
-    for _ in flow.when((v.best.x != search.point.x).any()):
+    for _ in flow.once_if((v.best.x != search.point.x).any()):
         search.move(v.best)
     return ends.converged, curvature
 
@@ -86,22 +86,18 @@ def _is_stuck(search: Search, step: Value) -> Value:
     v = search.flow.variables(stuck=True)
     for halvings in search.flow.loop(lambda: v.stuck, _MOST_HALVINGS):
         point = search.evaluate(search.point.x + step * 0.5**halvings)
-        for _ in search.flow.when(point.loss < np.inf):
+        for _ in search.flow.once_if(point.loss < np.inf):
             search.move(point)
             v.stuck = False
     return v.stuck
 
 
-def _looks_ahead(optimizer: Optimizer) -> bool:
-    """Is this `optax.lookahead`, which keeps a slow copy of the parameters beside the fast?"""
-    return getattr(optimizer.init, "__module__", None) == optax.lookahead.__module__
-
-
 @functools.partial(jit, static_argnums=0)
 def _begin(optimizer: Optimizer, view: _View, x: Array) -> PyTree:
     params = view.tree(x / view.scales)
-    slow = params if _looks_ahead(optimizer) else None
-    state = optimizer.init(params if slow is None else optax.LookaheadParams(params, slow))
+    state = optimizer.init(params)
+    # optax.lookahead keeps a slow copy of the parameters beside the fast.
+    slow = params if isinstance(state, optax.LookaheadState) else None
     # Weakly typed leaves would turn strong after one step, and so compile that step twice.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state), slow
 

@@ -55,12 +55,12 @@ def lbfgs(search: Search, curvature: Curvature, damping: Value, steps: Value) ->
         step = length * curvature.step(direction, damping)
         promise = -dot(step, search.point.gradient) / 2
         v.going = promise > search.aim / 100
-        for _ in flow.when(v.going):
+        for _ in flow.once_if(v.going):
             search.report(promise)
             fraction, point, v.going = _line_search(search, step, curvature.noise)
             change = curvature.whiten(point.gradient, damping) / length - gradient
             v.memory = v.memory.remember(fraction * direction, change)
-            for _ in flow.when(fraction > 0):
+            for _ in flow.once_if(fraction > 0):
                 search.move(point)
 
 

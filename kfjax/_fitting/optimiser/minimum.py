@@ -63,7 +63,7 @@ def find_minimum(
     search = Search(flow, start, objective.scale(), max_steps, report)
     v = flow.variables(status=int(Exit.INVALID_START), on_bound=flow.xp.zeros(len(start.x), bool))
     curvature = None
-    for _ in flow.when(start.loss < np.inf):
+    for _ in flow.once_if(start.loss < np.inf):
         search.report()
         _prepare(search, layout)
         if optimizer is None:
@@ -94,7 +94,7 @@ def _prepare(search: Search, layout: Layout) -> None:
         curvature = estimate_hessian(search, layout.means, search.xp.zeros_like(layout.start))
         newton = curvature.step(curvature.whiten(dot(layout.means, search.point.gradient)))
         point = search.evaluate(search.point.x - dot(layout.means.T, newton))
-        for _ in search.flow.when(point.loss < search.point.loss):
+        for _ in search.flow.once_if(point.loss < search.point.loss):
             search.move(point)
     _find_scales(search, layout.deviations)
 
@@ -111,14 +111,14 @@ def _descend(search: Search, layout: Layout) -> tuple[Value, Curvature]:
         v.scales, gap = curvature.scales, flow.keep(curvature.gap(search.point))
         saddle = flow.variables(found=False)
         v.done = v.stalled | search.exhausted | ~(gap > search.aim)
-        for _ in flow.when(v.stalled | (gap <= search.tolerance)):
+        for _ in flow.once_if(v.stalled | (gap <= search.tolerance)):
             saddle.found, lowest = escape_saddle(search, layout, curvature)
-            for _ in flow.when(saddle.found & ~search.exhausted):
+            for _ in flow.once_if(saddle.found & ~search.exhausted):
                 search.move(lowest)
                 v.stalled = v.done = False
-        for _ in flow.when(~v.done & ~saddle.found):
+        for _ in flow.once_if(~v.done & ~saddle.found):
             metric = flow.variables(curvature=curvature)
-            for _ in flow.when(blocked):
+            for _ in flow.once_if(blocked):
                 metric.curvature = flow.compute(curvature.along_walls)
             damping = flow.keep(select(v.damp & (gap > _FAR * search.unit), _DAMPING, 0.0))
             lbfgs(search, metric.curvature, damping, v.steps)
@@ -142,7 +142,7 @@ def _find_scales(search: Search, groups: Value) -> None:
     for i in flow.loop(lambda: (v.settled < count) & ~search.exhausted, _MOST_SWEEPS * count):
         best = _walk(search, groups[i % count])
         v.settled += 1
-        for _ in flow.when(best.loss < search.point.loss):
+        for _ in flow.once_if(best.loss < search.point.loss):
             search.move(best)
             v.settled = 1
 
