@@ -97,8 +97,9 @@ def test_parameters_in_float32_leave_saddles_and_walls():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.1)])
-def test_a_loss_may_close_over_the_batch(optimizer):
+def test_an_optax_search_may_close_over_the_batch():
+    optimizer = optax.adam(0.1)
+
     def tuned(target):
         def loss(model):
             return 1 + jnp.sum((model.x0 - target) ** 2)

@@ -139,3 +139,22 @@ def test_a_parameter_on_its_bound_has_no_standard_error():
     assert list(held.summary().to_frame().note) == ["on a bound", ""]
     assert "depends on a bound" in held.summary(lambda p: p["q"] / p["r"])
     assert pickle.loads(pickle.dumps(held)).summary() == held.summary()
+
+
+@pytest.mark.parametrize(("offset", "verdict"), [(1.3, "did not converge"), (0.5, None)])
+def test_a_kink_is_named_if_the_fit_ends_on_it(offset, verdict, recwarn):
+    def build(p):
+        mean = jnp.interp(p["a"], jnp.arange(3.0), jnp.array([0.0, 1, 0]))
+        return kf.Model(A=0, C=1, Q=0, R=jnp.exp(p["r"]), P0=0, y_offset=mean)
+
+    y = offset + np.random.default_rng(0).normal(size=50)
+    fit = kf.fit_parameters(build, {"a": 0.3, "r": 0}, y)
+    if verdict is None:
+        assert_allclose(fit.standard_errors()["a"], y.std() / np.sqrt(50), 1e-4)
+        assert not fit.message
+    else:
+        assert_allclose(fit.params["a"], 1, 1e-4)
+        assert verdict in str(recwarn.pop(RuntimeWarning).message)
+        assert "kink" in fit.summary()
+        with pytest.raises(ValueError, match="kink of build, where the slope for a jumps"):
+            fit.standard_errors()

@@ -12,6 +12,7 @@ import kfjax as kf
 from experiments import converter
 from kfjax import identify
 from kfjax._fitting.identification import refinement
+from kfjax._fitting.identification.feedback import replies_at_once
 from kfjax._fitting.identification.logs import read_logs
 from kfjax._fitting.identification.predictor import Predictor, as_model, run
 from kfjax._fitting.identification.selection import choose
@@ -48,7 +49,7 @@ def predictor_of(y, u, order=None):
     logs = read_logs(y, u if np.size(u[0]) else None)
     channels = len(logs.mean) + 1
     layout = Layout(logs.outputs, channels, channels - logs.outputs, 1e-10)
-    choice = choose(logs.segments(), layout, order)
+    choice = choose(logs.segments(), layout, order, doubts_D=True)
     return as_model(choice.fit.predictor, choice.segments, logs), choice
 
 
@@ -111,6 +112,78 @@ def test_a_slow_sensor_is_predicted_between_its_readings():
     assert_allclose(response, (-0.5) ** np.arange(5), atol=0.05)
 
 
+def steady_gain(model):
+    A, B, C, D = map(np.asarray, (model.A, model.B, model.C, model.D))
+    return (C @ np.linalg.solve(np.eye(len(A)) - A, B) + D).item()
+
+
+def loop(seed, steps=2000, dither=0.2, setpoint=0.0, integral=0.0, D=0.0):
+    """A lag of gain 3.33 in a PI loop. The controller waits a step if there is a feedthrough."""
+    rng, x, summed = np.random.default_rng(seed), 0.0, 0.0
+    w, v, r = rng.normal(size=(3, steps))
+    y, u, aims = 0.3 * v, dither * r, setpoint * rng.normal(size=steps).repeat(100)
+    for k in range(steps):
+        y[k] += x
+        error = aims[k] - y[k - bool(D)]
+        summed += integral * error
+        u[k] += 0.4 * error + summed
+        y[k] += D * u[k]
+        x = 0.7 * x + u[k] + 0.3 * w[k]
+    return y, u
+
+
+def test_the_plant_is_found_under_feedback_and_not_the_controller():
+    # One log of 2,000 steps fixes the gain to about 20%, by any method.
+    gains = [steady_gain(predictor_of(*loop(seed))[0]) for seed in range(9)]
+    assert_allclose(np.median(gains), 1 / 0.3, 0.15)
+    assert_allclose(steady_gain(predictor_of(*loop(0, 100_000))[0]), 1 / 0.3, 0.06)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"steps": 300},
+        {"dither": 2},
+        {"dither": 0, "setpoint": 0.3},
+        {"dither": 0, "setpoint": 1, "integral": 0.1},
+        {"D": 0.5},
+        {"D": 0.5, "dither": 0, "setpoint": 1},
+    ],
+    ids=str,
+)
+def test_a_reply_is_told_from_a_feedthrough(options):
+    for seed in range(3):
+        segments = read_logs(*loop(seed, **options)).segments()
+        assert replies_at_once(segments, Layout(1, 3, 2, 1e-10), 24) == ("D" not in options)
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+@pytest.mark.parametrize("hold", [1, 10])
+def test_an_open_loop_keeps_its_feedthrough(hold, noise):
+    rng = np.random.default_rng(0)
+    u = rng.choice([-1.0, 1], 600 // hold).repeat(hold)
+    y = scipy.signal.lfilter([0.5, 1], [1, -0.7], u) + noise * rng.normal(size=600)
+    assert_allclose(predictor_of(y, u)[0].D, 0.5, atol=0.05)
+
+
+def step_test(seed, when, D=0.0, start=0.0):
+    """Two lags of gain 2, with an offset and a step of 2."""
+    u = 2.0 * (np.arange(300) >= when)
+    y = 20 + scipy.signal.lfilter([0, 0.01], np.poly([0.95, 0.9]), u) + D * u
+    return y + start * 0.95 ** np.arange(300) + np.random.default_rng(seed).normal(0, 0.05, 300), u
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed, when, D, start",
+    [(0, 10, 0, 0), (1, 10, 0, 0), (0, 1, 0, 0), (1, 1, 1, 0), (0, 30, 0, 2)],
+)
+def test_a_step_test_gives_the_gain_from_rest_or_not(seed, when, D, start):
+    model, choice = predictor_of(*step_test(seed, when, D, start))
+    assert_allclose(steady_gain(model), 2 + D, 0.03)
+    assert choice.fit.predictor.from_rest == (start == 0)
+
+
 @pytest.mark.parametrize("when", [10, 500])
 def test_a_single_step_response_is_judged_by_bic(when):
     u = 1.0 * (np.arange(600) >= when)
@@ -126,7 +199,7 @@ def test_an_early_step_gives_the_gain(when, lag, noise):
     u, pole = 50.0 * (np.arange(300) >= when), np.exp(-1 / lag)
     y = 21 + scipy.signal.lfilter([0, 2 * (1 - pole)], [1, -pole], u)
     model, _ = predictor_of(y + noise * np.random.default_rng(0).normal(size=300), u)
-    assert_allclose((model.C * model.B / (1 - model.A) + model.D).item(), 2, 0.03)
+    assert_allclose(steady_gain(model), 2, 0.03)
 
 
 @pytest.mark.slow
@@ -141,7 +214,7 @@ def test_an_input_that_does_not_excite_the_plant_is_warned_of():
         with pytest.warns(RuntimeWarning, match="does not excite the plant"):
             assert "does not excite" in identified(u).message
     slow = scipy.signal.lfilter(*scipy.signal.butter(4, 0.05), 20 * rng.normal(size=600))
-    for u in (slow, 5.0 * (k >= 20), np.sign(np.sin(0.1 * k))):
+    for u in (slow, 5.0 * (k >= 1), np.sign(np.sin(0.1 * k))):
         assert not identified(u).message
 
 
@@ -178,11 +251,13 @@ def test_offsets_and_units_change_nothing_and_a_new_log_may_start_anywhere(found
     assert np.mean(errors[5:] ** 2) < 1.1 * np.mean(e[5:] ** 2)
 
 
-def test_a_plant_under_feedback_is_found_without_feedthrough():
+def test_the_feedthrough_is_held_at_zero_under_feedback_or_as_told():
     plant = Plant(3, 2, 2, 1)
-    fit = identify(*plant.log(1000, feedback=0.1)[:2], feedthrough=False)
-    assert not fit.model.D.any()
-    assert_allclose(fit.model.C @ fit.model.B, plant.C @ plant.B, atol=0.15)
+    y, u, _ = plant.log(1000, feedback=0.1)
+    for fit in (identify(y, u), identify(y, u, feedthrough=False)):
+        assert not fit.model.D.any()
+        assert_allclose(fit.model.C @ fit.model.B, plant.C @ plant.B, atol=0.15)
+    assert identify(y, u, order=2, feedthrough=True).model.D.all()
 
 
 @pytest.mark.slow
@@ -197,20 +272,23 @@ def test_float32_and_a_log_without_noise():
     assert np.abs(errors[5:]).max() < 1e-3
 
 
-@given(st.integers(0, 1000), st.integers(1, 4), st.integers(1, 2), st.integers(1, 40))
-def test_the_normal_equations_are_those_of_the_errors(seed, n, m, steps):
+@given(
+    st.integers(0, 1000), st.integers(1, 4), st.integers(1, 2), st.integers(1, 40), st.booleans()
+)
+def test_the_normal_equations_are_those_of_the_errors(seed, n, m, steps, from_rest):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(n, n))
     A *= 0.8 / np.abs(np.linalg.eigvals(A)).max()
     B, C, D = (rng.normal(size=shape) for shape in ((n, m + 2), (m, n), (m, 2)))
-    predictor, z = Predictor(A, B, C, D, np.eye(m) + 0.3), rng.normal(size=(steps, m + 2))
+    predictor = Predictor(A, B, C, D, np.eye(m) + 0.3, from_rest)
+    z = rng.normal(size=(steps, m + 2))
     chart, result = refinement._chart(predictor), run(predictor, z)
     _, gradient = refinement._normal_equations(predictor, chart, z, result)
     direction = 1e-6 * rng.normal(size=len(gradient))
 
     def squares(step):
         moved = run(refinement._moved(predictor, chart, step), z)
-        return moved.loss - np.linalg.slogdet(moved.information)[1] / 2
+        return moved.loss - (not from_rest) * np.linalg.slogdet(moved.information)[1] / 2
 
     assert_allclose(squares(-direction) - squares(direction), 2 * gradient @ direction, rtol=1e-4)
 

@@ -43,6 +43,13 @@ class Predictor(NamedTuple):
         """The plant's own A."""
         return self.A + self.B[:, : len(self.C)] @ self.C
 
+    def simulator(self) -> "Predictor":
+        """The same plant with K = 0, which predicts from u alone."""
+        m = len(self.C)
+        B = np.c_[0 * self.B[:, :m], self.B[:, m:]]
+        B[:, -self.D.shape[1] :] += self.B[:, :m] @ self.D
+        return self._replace(A=self.plant(), B=B)
+
     def settled(self, drive: np.ndarray) -> np.ndarray:
         """The state that a constant drive leads the plant to."""
         return np.linalg.lstsq(np.eye(len(self.A)) - self.plant(), drive)[0]
@@ -137,7 +144,7 @@ def as_model(predictor: Predictor, segments: list[Segment], logs: Logs) -> Model
     m, A, C, S = logs.outputs, predictor.plant(), predictor.C, predictor.S
     K = predictor.B[:, :m]
     D = np.pad(predictor.D, [(0, 0), (predictor.B.shape[1] - m - predictor.D.shape[1], 0)])
-    B = predictor.B[:, m:] + K @ D
+    B = predictor.simulator().B[:, m:]
     # Half the limit. The identity keeps P below the state's variance where it is barely observed.
     P = np.linalg.inv(gramian(predictor.A, C.T @ np.linalg.solve(S, C) + np.eye(len(A)))) / 2
     y_scale, u_scale, u_mean = logs.scale[:m, None], logs.scale[m:], logs.mean[m:]

@@ -41,8 +41,13 @@ def step_cost(predictor: Predictor, segments: list[Segment]) -> float:
     return entries * (predictor.size() + _ENTRY_COST)
 
 
-def refine(predictor: Predictor, segments: list[Segment], floor: float, steps: int) -> Refined:
+def refine(
+    predictor: Predictor, segments: list[Segment], floor: float, steps: int, hold_K: bool = False
+) -> Refined:
     """Take at most `steps` steps. The predictor must be stable, and stays so."""
+    _, B, C, D, *_ = predictor
+    is_K = np.broadcast_to(np.arange(B.shape[1]) < len(C), B.shape)
+    moves = ~(hold_K & np.pad(is_K.ravel(), (C.size, D.size)))
     if not predictor.from_rest:
         length = _MOST_ENTRIES // (len(predictor.C) * predictor.size()) + 1
         segments = [piece for z in segments for piece in np.array_split(z, 1 + len(z) // length)]
@@ -52,6 +57,7 @@ def refine(predictor: Predictor, segments: list[Segment], floor: float, steps: i
         chart = _chart(predictor)
         terms = (_normal_equations(predictor, chart, *p) for p in zip(segments, runs, strict=True))
         curvature, gradient = functools.reduce(lambda a, b: (a[0] + b[0], a[1] + b[1]), terms)
+        curvature, gradient = curvature * moves * moves[:, None], gradient * moves
         # Marquardt's scaling, with a floor for the parameters that have no effect.
         scaling = np.diag(curvature.diagonal() + _LEAST_DAMPING * curvature.diagonal().mean())
         while True:

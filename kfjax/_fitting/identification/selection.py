@@ -166,7 +166,11 @@ def _by_bic(
     def refined(each: Candidate) -> Candidate:
         cost = _BIC_ORDERS * _BIC_STARTS * step_cost(each.whole, segments)
         steps = min(int(_BUDGET / cost), _MOST_STEPS)
-        return each._replace(whole=refine(each.whole, segments, floor, steps).predictor)
+        start = each.whole
+        if steps and start.from_rest and (simulator := start.simulator()).is_stable():
+            # The simulated response is fitted first, as its error has far fewer false minima.
+            start = refine(simulator, segments, floor, steps, hold_K=True).predictor
+        return each._replace(whole=refine(start, segments, floor, steps).predictor)
 
     ranked = sorted((each for each in candidates if each.whole.is_stable()), key=bic)
     finalists, kinds = ranked[:1], {each.whole.from_rest for each in ranked}
