@@ -54,8 +54,8 @@ class Synthesis(Printable):
         its own poles. The cost is the mean of `x' state_cost x + u' input_cost u`.
 
         - `regulator`: W, inputs × n, written like the design's other arguments. It may integrate.
-          By default it is the regulator of least cost, which also uses the observer's estimate of
-          the disturbance, and ignores `weight`.
+          By default it is the regulator of least cost, which makes its own unweighted estimate of
+          x and the disturbance.
         - `state_cost`, `input_cost`: written like covariances. The default regulator needs a
           positive definite `input_cost`.
         """
