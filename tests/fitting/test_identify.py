@@ -257,7 +257,7 @@ def test_the_feedthrough_is_held_at_zero_under_feedback_or_as_told():
     for fit in (identify(y, u), identify(y, u, feedthrough=False)):
         assert not fit.model.D.any()
         assert_allclose(fit.model.C @ fit.model.B, plant.C @ plant.B, atol=0.15)
-    assert identify(y, u, order=2, feedthrough=True).model.D.all()
+    assert identify(y, u, order=2, feedthrough="always").model.D.all()
 
 
 @pytest.mark.slow
@@ -322,6 +322,7 @@ NOISE = np.random.default_rng(0).normal(size=(200, 2))
         ((NOISE, NOISE * np.nan), {}, "u must be finite"),
         ((NOISE * np.inf,), {}, "y holds infinity"),
         (([NOISE] * 3, [NOISE] * 2), {}, "3 records, but u holds 2"),
+        ((NOISE,), {"feedthrough": "no"}, "feedthrough must be"),
         ((NOISE,), {"order": 0}, "order must be a whole number"),
     ],
 )

@@ -69,7 +69,7 @@ class Identification(Printable):
 
 
 def identify(
-    y: Numbers, u: Numbers = None, *, order: int | None = None, feedthrough: bool | None = None
+    y: Numbers, u: Numbers = None, *, order: int | None = None, feedthrough: bool | str = True
 ) -> Fit:
     """Find a linear model of a plant from its log alone.
 
@@ -84,8 +84,8 @@ def identify(
     - `y`, `u`: one record, a list of records of any lengths, or arrays `(records, T, ·)`, sampled
       evenly. NaN in y means not measured.
     - `order`: the number of states, if it is known.
-    - `feedthrough`: True fits D, and False holds it at zero. By default the log decides: D is zero
-      if it was taken under feedback, where `u[k]` is a response to `y[k]`.
+    - `feedthrough`: True fits D unless the log speaks against it, as under feedback, where `u[k]`
+      is a response to `y[k]`. False holds D at zero, and `"always"` fits it regardless.
 
     Reference: S. J. Qin, "An overview of subspace identification",
     https://doi.org/10.1016/j.compchemeng.2006.05.045.
@@ -96,8 +96,12 @@ def identify(
             "grad. Loop over the plants, or pass a list of records of one plant."
         )
     order = None if order is None else checks.whole_number("order", order)
+    if feedthrough not in (True, False, "always"):
+        raise ValueError(f'feedthrough must be True, False or "always", not {feedthrough!r}.')
     logs = read_logs(y, u)
-    choice = choose(logs.segments(), _layout(logs, feedthrough), order, feedthrough is None)
+    choice = choose(
+        logs.segments(), _layout(logs, bool(feedthrough)), order, feedthrough != "always"
+    )
     predictor, history, converged = choice.fit
     model = as_model(predictor, choice.segments, logs)
     loss = -_log_likelihood(model, logs)
@@ -127,11 +131,11 @@ def identify(
     )
 
 
-def _layout(logs: Logs, feedthrough: bool | None) -> Layout:
+def _layout(logs: Logs, feedthrough: bool) -> Layout:
     m, channels = logs.outputs, len(logs.mean) + 1
     round_off = np.finfo(logs.dtype).eps * (1 + np.abs(logs.mean / logs.scale)[:m].min())
     floor = max(_LEAST_NOISE, (_LEAST_ROUND_OFF * round_off) ** 2)
-    return Layout(m, channels, channels - m if feedthrough or feedthrough is None else 1, floor)
+    return Layout(m, channels, channels - m if feedthrough else 1, floor)
 
 
 def _log_likelihood(model: Model, logs: Logs) -> float:

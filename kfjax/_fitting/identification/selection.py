@@ -179,7 +179,7 @@ def _by_bic(
             alike = [e for e in ranked if e.order == order and e.whole.from_rest == from_rest]
             finalists += map(refined, alike[: _BIC_STARTS // len(kinds)])
     best = min(finalists, key=bic)
-    if doubts_D:
+    if doubts_D and best.whole.D.shape[1] > 1:
         delayed = best.whole._replace(D=best.whole.D[:, -1:])
         best = min(best, refined(best._replace(whole=delayed)), key=bic)
     return best
