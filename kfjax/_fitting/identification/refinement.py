@@ -91,10 +91,10 @@ def _chart(predictor: Predictor) -> np.ndarray:
 
 
 def _moved(predictor: Predictor, chart: np.ndarray, step: np.ndarray) -> Predictor:
-    A, B, C, D, *rest = predictor
+    A, B, C, D, S, from_rest = predictor
     along, dB, dD = np.split(step, [C.size, C.size + B.size])
     dA, dC = np.split(chart @ along.reshape(C.shape), [len(A)])
-    return Predictor(A + dA, B + dB.reshape(B.shape), C + dC, D + dD.reshape(D.shape), *rest)
+    return Predictor(A + dA, B + dB.reshape(B.shape), C + dC, D + dD.reshape(D.shape), S, from_rest)
 
 
 def _normal_equations(
