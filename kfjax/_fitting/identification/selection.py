@@ -159,9 +159,13 @@ def _by_bic(
 ) -> Candidate:
     """The best by Schwarz's criterion on the whole log, with the lowest orders refined first."""
     count = sum(map(len, segments)) * len(candidates[0].whole.C)
+    kinds = {each.whole.from_rest for each in candidates}
 
     def bic(each: Candidate) -> float:
-        return loss(each.whole, segments) + each.whole.size() * np.log(count) / 2
+        # Beside rest, a free start pays for its states, which a refinement can tune by moving the
+        # origin, and for one more: if the log cannot tell, only rest gives a step's gain.
+        start = each.order + 1 if len(kinds) > 1 and not each.whole.from_rest else 0
+        return loss(each.whole, segments) + (each.whole.size() + start) * np.log(count) / 2
 
     def refined(each: Candidate) -> Candidate:
         cost = _BIC_ORDERS * _BIC_STARTS * step_cost(each.whole, segments)
@@ -173,7 +177,7 @@ def _by_bic(
         return each._replace(whole=refine(start, segments, floor, steps).predictor)
 
     ranked = sorted((each for each in candidates if each.whole.is_stable()), key=bic)
-    finalists, kinds = ranked[:1], {each.whole.from_rest for each in ranked}
+    finalists = ranked[:1]
     for order in sorted({each.order for each in ranked})[:_BIC_ORDERS]:
         for from_rest in kinds:
             alike = [e for e in ranked if e.order == order and e.whole.from_rest == from_rest]
