@@ -1,5 +1,6 @@
 """A plant as its steady Kalman predictor, and how well that predicts a segment."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -128,7 +129,8 @@ def error_cov(products: np.ndarray, rows: int, size: int, floor: float) -> np.nd
 
 def gramian(A: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """The solution of `W = A' W A + weight` for a stable A."""
-    return scipy.linalg.solve_discrete_lyapunov(A.T, weight, method="bilinear")
+    with warnings.catch_warnings(action="ignore"):  # a refinement may near the unit circle
+        return scipy.linalg.solve_discrete_lyapunov(A.T, weight, method="bilinear")
 
 
 def as_model(predictor: Predictor, segments: list[Segment], logs: Logs) -> Model:
