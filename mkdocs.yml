@@ -78,7 +78,6 @@ nav:
           - diagnostics.md
       - Watch and control:
           - alarms.md
-          - heater.md
           - lqg.md
       - Run studies:
           - wrong-model.md
@@ -97,6 +96,13 @@ nav:
           - notebooks/6-batches.ipynb
           - notebooks/7-log-to-forecast.ipynb
           - notebooks/8-nonlinear.ipynb
+  - Case studies:
+      - heater.md
+      - case-identification.md
+      - case-nile.md
+      - case-tennessee.md
+      - case-settling.md
+      - case-gusts.md
   - Reference:
       - api.md
       - numerics.md

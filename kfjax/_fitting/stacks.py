@@ -1,5 +1,6 @@
 """Records as the likelihood takes them: stacked, on one device or spread over several."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,9 @@ from kfjax._fitting.parameters.free import readable
 
 # The ranks of y, u, the intervals between samples and the length, in one record.
 _RANKS = (2, 2, 1, 0)
+
+# From so many records on, finding their gains once repays the longer compilation.
+_MANY = 16
 
 # The readings that a gate refuses, in each group of records.
 Refusals = tuple[Bool[Array, "*record time output"], ...]
@@ -46,6 +50,8 @@ class Records(eqx.Module):
     length: Int[Array, "*record"] | None
     refused: Bool[Array, "*record time output"] | None = None
     sharding: NamedSharding | None = eqx.field(static=True, default=None)
+    shares_gaps: bool = eqx.field(static=True, default=False)  # known of many records
+    observed: Bool[Array, "time output"] | None = None  # in one record of those
 
     @classmethod
     def of(
@@ -58,8 +64,10 @@ class Records(eqx.Module):
                 return None if part is None else to_device(part, dtype)
             return jax.device_put(part.astype(dtype), sharding)
 
+        is_many = parts[0].ndim == 3 and len(parts[0]) >= _MANY and sharding is None
+        shares = is_many and is_concrete(parts[0]) and not np.diff(np.isnan(parts[0]), axis=0).any()
         y, u, intervals = map(place, parts, _RANKS)
-        return cls(y, u, intervals, jax.device_put(length), sharding=sharding)
+        return cls(y, u, intervals, jax.device_put(length), sharding=sharding, shares_gaps=shares)
 
     def _parts(self) -> tuple[tuple, tuple[int | None, ...]]:
         parts: tuple = self.y, self.u, self.intervals, self.length
@@ -72,9 +80,11 @@ class Records(eqx.Module):
             return function(shared, self)
         parts, axes = self._parts()
         parts, axes = (shared, *parts, self.refused), (None, *axes, 0)
+        observed = ~jnp.isnan(self.y[0]) if self.shares_gaps and self.refused is None else None
 
         def local(*parts: PyTree) -> PyTree:
-            results = jax.vmap(lambda shared, *own: function(shared, Records(*own)), axes)(*parts)
+            one = functools.partial(Records, observed=observed)
+            results = jax.vmap(lambda shared, *own: function(shared, one(*own)), axes)(*parts)
             return jnp.sum(results) if total else results
 
         if self.sharding is None or not self.sharding.spec[0]:
