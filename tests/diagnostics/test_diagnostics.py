@@ -187,7 +187,7 @@ def test_causes_found_without_a_model(ys):
 def test_the_replayed_record_has_the_same_innovations(ys):
     filtered = kf.filter(TRUTH, ys[0], U)
     again = repairs.refilter(jax.device_get(filtered), ys[0], np.zeros(4)).normalized_innovation
-    assert_allclose(again, filtered.normalized_innovation, atol=1e-10)
+    assert_allclose(again, filtered.normalized_innovation, atol=1e-10, equal_nan=True)
 
 
 @pytest.mark.slow
@@ -266,7 +266,7 @@ def test_where_the_gaps_fall_does_not_matter(seed, kept):
     first, second = of_innovations(padded), of_innovations(scattered)
     for name in TESTS:
         leaves = (jax.tree.leaves(getattr(d, name)) for d in (first, second))
-        assert_allclose(*map(np.array, leaves), rtol=1e-9, atol=1e-12)
+        assert_allclose(*map(np.array, leaves), rtol=1e-9, atol=1e-12, equal_nan=True)
 
 
 @pytest.mark.slow

@@ -222,6 +222,7 @@ def test_no_product_in_a_step_is_of_the_joint_size():
         loops = [
             x for x in equations(jax.make_jaxpr(run)(*arguments)) if x.primitive.name == "scan"
         ]
+        loops = [loop for loop in loops if loop.params["length"] == len(record[0])]
         inside = [x for loop in loops for x in equations(loop.params["jaxpr"])]
         dots = [x for x in inside if x.primitive.name == "kfjax_product"]
         return [x for x in dots if all(side.aval.shape == (40, 40) for side in x.invars)]

@@ -135,7 +135,7 @@ def test_a_parameter_on_its_bound_has_no_standard_error():
     assert held.on_bound == {"q": True, "r": False}
     assert_allclose(held.params["r"], frozen.model.R.item(), 1e-5)
     errors = [np.nan, frozen.standard_errors()["R"].item()]
-    assert_allclose(list(held.standard_errors().values()), errors, 1e-3)
+    assert_allclose(list(held.standard_errors().values()), errors, 1e-3, equal_nan=True)
     assert list(held.summary().to_frame().note) == ["on a bound", ""]
     assert "depends on a bound" in held.summary(lambda p: p["q"] / p["r"])
     assert pickle.loads(pickle.dumps(held)).summary() == held.summary()

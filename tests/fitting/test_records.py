@@ -113,7 +113,7 @@ def test_a_sensor_that_reports_its_own_variance(compilations):
         assert_allclose(fit.model.y_offset, np.nansum(y / R) / np.nansum(1 / R), 1e-6)
     assert not compiled
     fit = kf.fit(model, y, free={"R": "scale"})
-    assert_allclose(fit.model.R[:, 0, 0], R * np.nanmean(y**2 / R), 1e-6)
+    assert_allclose(fit.model.R[:, 0, 0], R * np.nanmean(y**2 / R), 1e-6, equal_nan=True)
     with pytest.raises(ValueError, match="R is NaN for channel 0 at step 0"):
         kf.fit(model, np.ones(steps), free="Q")
 

@@ -108,7 +108,9 @@ def test_samples_may_share_a_stamp():
 def test_vmap_gives_nan_only_for_the_bad_steps():
     dt = np.array([1e-3, 1e4, 0, -1, np.inf])
     batch = jax.vmap(kf.ContinuousModel(A=-1, C=1, Q=2, R=1).discretize)(dt)
-    assert_allclose(batch.Q.ravel(), [-np.expm1(-2e-3), 1, np.nan, np.nan, np.nan], rtol=1e-14)
+    assert_allclose(
+        batch.Q.ravel(), [-np.expm1(-2e-3), 1, np.nan, np.nan, np.nan], rtol=1e-14, equal_nan=True
+    )
 
 
 def test_derivatives():

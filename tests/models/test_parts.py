@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import kfjax as kf
 from kfjax import models
-from kfjax._fitting.parameters.parts import _free
+from kfjax._fitting.parameters.guesses import free_numbers
 from kfjax._models.parts.unknowns import coefficients
 from tests.oracle import joint_gaussian
 from tests.transforms import gappy, plant, table
@@ -134,7 +134,7 @@ def test_arma_has_the_autocovariance_of_its_polynomials(ar, ma):
 
 @given(st.lists(st.floats(-0.3, 0.3), min_size=3, max_size=3))
 def test_free_numbers_and_stable_polynomials_map_onto_each_other(a):
-    assert_allclose(coefficients(_free(np.array(a))), a, atol=1e-12)
+    assert_allclose(coefficients(free_numbers(np.array(a))), a, atol=1e-12)
     assert np.abs(np.roots(np.r_[1, -coefficients(4 * np.array(a))])).max() < 1
 
 

@@ -35,7 +35,7 @@ def test_under_a_trace_an_unstable_plant_gives_nan_even_without_noise():
 
     run = jax.jit(jax.vmap(jax.value_and_grad(variance)))
     value, slope = run(np.array([0.5, 1, -2, 2]), np.array([3.0, 1, 1, 0]))
-    assert_allclose(np.c_[value, slope], [[4, 16 / 3]] + 3 * [[np.nan, np.nan]])
+    assert_allclose(np.c_[value, slope], [[4, 16 / 3]] + 3 * [[np.nan, np.nan]], equal_nan=True)
 
 
 @pytest.mark.parametrize(
