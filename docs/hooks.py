@@ -23,7 +23,7 @@ def on_files(files: Any, config: Any) -> None:
         .read_text(encoding="utf-8")
     )
     text = re.sub(
-        r"\[([^]]*)\]\((?:LICENSE|CITATION.cff)\)",
+        r"\[([^]]*)\]\((?:LICENSE|CITATION.cff|CHANGELOG.md)\)",
         r"\1",
         readme.replace("](docs/", "]("),
     )

@@ -40,7 +40,7 @@ from kfjax._studies.mismatch import mean_square_error
 from kfjax._studies.monte_carlo import compare, monte_carlo
 from kfjax._studies.results import Comparison, Study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "LQG",
