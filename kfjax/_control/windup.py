@@ -40,7 +40,7 @@ class Recovery(NamedTuple):
             shifted = command + mv(self.trades, trade)
             excess = shifted - jnp.clip(shifted, low, high)
             pulls = self.trades.T * (self.weights * (excess != 0))[None]
-            normal = mm(pulls, self.trades) + epsilon(low) ** 0.6 * jnp.diag(self.weights)
+            normal = mm(pulls, self.trades) + epsilon(low) ** 0.4 * jnp.diag(self.weights)
             trade -= solve(normal, mv(pulls, excess)[:, None])[:, 0]
         return command + mv(self.trades, trade) - mv(self.K, gap - mv(self.traded, trade))
 

@@ -158,7 +158,7 @@ def is_amplified(system: System, P: Float[Array, "state state"], steps: Array | 
 
     Exact sensors can hold a variance at zero there, while the mean's round-off grows at each step.
     """
-    system, P = lax.stop_gradient((_last(system), P))
+    system = _last(system)
     A, C, eps = system.A, system.C, epsilon(P)
 
     def judge(_: Array) -> Bool[Array, ""]:

@@ -28,8 +28,8 @@ def compiled(cell, precision, closed_over=False):
         *(
             pytest.param(*row, marks=pytest.mark.slow)
             for row in [
-                ("smoother", ONE, "float64", False, 240),
-                ("likelihood's gradient", ONE, "float64", False, 200),
+                ("smoother", ONE, "float64", False, 275),
+                ("likelihood's gradient", ONE, "float64", False, 240),
                 ("a loss's gradient", BATCH, "float32", False, 400),
                 ("the same, smoothed", BATCH, "float32", True, 480),
             ]

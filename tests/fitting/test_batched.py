@@ -46,7 +46,8 @@ def test_each_record_and_start_is_fitted_as_it_would_be_alone(compilations):
         assert_allclose(aic[i], alone.aic, 1e-10)
         for name, error in alone.standard_errors().items():
             assert_allclose(fits.params[name][i], alone.params[name], 1e-6, 1e-10)
-            assert_allclose(errors[name][i], error, 1e-5)
+            is_collapsed = (i, name) == (2, "Q")  # to zero, where it has no standard error
+            assert_allclose(errors[name][i], error, 1e-5, equal_nan=is_collapsed)
     assert np.isnan([fits.loss[5], fits.model.Q[5].item(), errors["Q"][5].item()]).all()
     assert repr(fits).startswith("Fit: 4 converged, in a batch of shape (6,)")
     assert "not finite at the start" in repr(member(fits, 5))

@@ -64,7 +64,7 @@ def test_bounds_under_vmap_and_grad():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         both = jax.jit(jax.vmap(jax.value_and_grad(tuned, (0, 1), has_aux=True)))
         (v, (on_bound, status)), gradient = both(jnp.full(3, 3.0), jnp.array([2, 5, 0.5]))
-    assert_allclose(v, [2, 3, np.nan], 1e-6)
+    assert_allclose(v, [2, 3, np.nan], 1e-6, equal_nan=True)
     assert_array_equal(on_bound, [True, False, False])
     assert_array_equal(status, [0, 0, 4])
     assert_allclose(np.array(gradient)[:, :2], [[0, 1], [1, 0]], atol=1e-6)
