@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from kfjax._engine import tangents
 from kfjax._engine.bounded import stored
 from kfjax._engine.problem import System
-from kfjax._engine.smoother import lagged
+from kfjax._engine.smoother import closed_loop, lagged
 from kfjax._engine.step import LinearStep, Step
 from kfjax._engine.tangents import Moving, attached
 from kfjax._engine.updates import Covariance, Gain, ObservedNow, correlate, predictor_gain
@@ -93,7 +93,7 @@ class Anchored(LinearStep):
         inner, _ = self._still.predict_cov(*lax.stop_gradient((system, gain)), cov_state.inner)
         moving, system = (Moving.of(system), cov_state.later), system._replace(A=system.faded)
         Kp = None if system.N is None else predictor_gain(system.A, gain)
-        L = system.A if Kp is None else system.A - mm(Kp, system.C)
+        L = system.A if Kp is None else closed_loop(system, gain)
         known = L, lagged(system, gain), Kp, cov_state.is_accurate
         later = attached(_predicted, self._still.covariance(inner), known, moving)
         return Tracked(inner, later, cov_state.start, mm(L, cov_state.Phi)), None

@@ -1,10 +1,12 @@
 """The loop over a record, which may be padded beyond a length that is only known at run time."""
 
+import operator
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Int, PyTree
@@ -58,8 +60,8 @@ def scan_record(
     entries = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in timed]
     steps, traced = len(timed[0]), take.trace(carry, entries)
     shapes = traced.out_info
-    size = _window(steps, (shapes, None if fast else entries))  # a gradient has one for each entry
-    bound = steps if length is None and steps % size else length
+    size = _window(steps, (shapes, None if fast else entries))  # a gradient stores the entries' too
+    bound = steps if length is None and fast and steps % size else length
 
     def turn(carry: Carry, k: Array, entries: list[Array]) -> tuple[Carry, PyTree]:
         if bound is None:
@@ -74,11 +76,23 @@ def scan_record(
     def window(carry: Carry, entries: tuple) -> tuple[Carry, PyTree]:
         return scan_steps(each, carry, (), entries, reverse=reverse)
 
-    index = None if bound is None else jnp.arange(steps + -steps % size, dtype=jnp.int32)
+    def windows(carry: Carry, entries: tuple) -> tuple[Carry, PyTree]:
+        carry, outputs = lax.scan(window, carry, in_chunks(entries, size), reverse=reverse)
+        return carry, jax.tree.map(
+            lambda x: x.reshape(len(x) * size, *x.shape[2:])[:steps], outputs
+        )
+
+    index = None if bound is None else jnp.arange(steps + fast * (-steps % size), dtype=jnp.int32)
     if size == steps:
         return window(carry, (index, timed))
-    carry, outputs = lax.scan(window, carry, in_chunks((index, timed), size), reverse=reverse)
-    return carry, jax.tree.map(lambda x: x.reshape(len(x) * size, *x.shape[2:])[:steps], outputs)
+    if fast or not (rest := steps % size):
+        return windows(carry, (index, timed))
+    # Steps that only fill a window might fail, and a gradient would not discard their NaN.
+    parts, outputs = [(windows, np.s_[:-rest]), (window, np.s_[-rest:])], []
+    for run, part in parts[:: -1 if reverse else 1]:
+        carry, output = run(carry, jax.tree.map(operator.itemgetter(part), (index, timed)))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *x: jnp.concatenate(x[:: -1 if reverse else 1]), *outputs)
 
 
 def _window(steps: int, shapes: PyTree) -> int:

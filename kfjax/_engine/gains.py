@@ -43,8 +43,7 @@ def gains(method: Method, system: System, observed: Observed, smooths: bool = Fa
     def values(method: Method, system: System, observed: Observed, fast: bool) -> Noted:
         return method.attempt(functools.partial(_found, smooths), fast, system, observed)[0]
 
-    widens = method.widens and not system.is_widened
-    return compiled(values, method, system, observed, twin=_twin, widens=widens)
+    return compiled(values, method, system, observed, twin=_twin, widens=method.widens_for(system))
 
 
 def _forward(step: Step, system: System, observed: Observed, fast: bool) -> tuple[Gains, PyTree]:

@@ -45,12 +45,21 @@ class Coefficients(NamedTuple):
 
 
 def recursion(
-    step: LinearMap, given: Coefficients, x: Columns, data: tuple, *, reverse: bool = False
+    step: LinearMap,
+    given: Coefficients,
+    x: Columns,
+    data: tuple,
+    *,
+    reverse: bool = False,
+    widens: bool = False,
 ) -> tuple[Columns, PyTree]:
-    """The last x and the stacked outputs. Each array of `data` has as many columns as x."""
+    """The last x and the stacked outputs. Each array of `data` has as many columns as x.
+
+    If it `widens`, float32 is computed in float64, but for the products over a batch.
+    """
 
     def alone(given: Coefficients, _: None, both: tuple) -> tuple[Columns, PyTree]:
-        return compiled(functools.partial(_loop, step, reverse), given, *both)
+        return compiled(functools.partial(_loop, step, reverse), given, *both, widens=widens)
 
     def shared(axes: tuple, given: Coefficients, _: None, both: tuple) -> tuple[Columns, PyTree]:
         own, (n, columns) = (
@@ -61,7 +70,7 @@ def recursion(
         readings = sum(leaf.shape[-2] for leaf in jax.tree.leaves(data))
         # Finding a chunk's matrix is as much work as stepping a record for each of its columns.
         if columns == 1 and n <= _MOST_STATES and records > 2 * (n + _CHUNKS[0] * readings):
-            return _by_products(step, reverse, given, both, own, records)
+            return _by_products(step, reverse, widens, given, both, own, records)
         return _side_by_side(lambda both: alone(given, None, both), both, axes, records)
 
     return for_records(alone, given, None, (x, data), shared=shared)
@@ -91,7 +100,13 @@ def _side_by_side(run: Callable[..., PyTree], both: tuple, axes: tuple, records:
 
 
 def _by_products(
-    step: LinearMap, reverse: bool, given: Coefficients, both: tuple, own: list[bool], records: int
+    step: LinearMap,
+    reverse: bool,
+    widens: bool,
+    given: Coefficients,
+    both: tuple,
+    own: list[bool],
+    records: int,
 ) -> tuple[Float[Array, "record state 1"], PyTree]:
     """`own` says of x, and of each array of the data, whether each record has its own."""
     (x, *data), n, steps = jax.tree.leaves(both), both[0].shape[-2], _steps(given)
@@ -107,7 +122,11 @@ def _by_products(
         next(each) if is_own else leaf * one for leaf, is_own in zip(data, own[1:], strict=True)
     ]
     data = jax.tree.unflatten(jax.tree.structure(both[1]), data)
-    matrices = _chunk_matrices(step, reverse, given, start, data, size)
+    find = functools.partial(_chunk_matrices, step, reverse, size)
+    if widens:
+        matrices = compiled(lambda *args, fast: find(*args), given, start, data, widens=True)
+    else:
+        matrices = find(given, start, data)
 
     apply = functools.partial(_apply_chunks, steps, has_one, reverse)
     x = jnp.broadcast_to(x[..., 0], (records, n))
@@ -118,11 +137,11 @@ def _apply_chunks(
     steps: int,
     has_one: bool,
     reverse: bool,
-    to_end: Float[Array, "chunk state input"],
+    to_change: Float[Array, "chunk state input"],
     to_outputs: PyTree,
     records: tuple[Float[Array, "record state"], list[Float[Array, "record #time size"]]],
 ) -> tuple[Float[Array, "record state 1"], PyTree]:
-    (x, data), (count, n, width) = records, to_end.shape
+    (x, data), (count, n, width) = records, to_change.shape
     size = jax.tree.leaves(to_outputs)[0].shape[1]
 
     def by_chunk(rows: Array) -> Float[Array, "chunk record entry"]:
@@ -130,8 +149,8 @@ def _apply_chunks(
         rows = jnp.pad(rows, ((0, 0), (0, count * size - steps), (0, 0)))
         return rows.reshape(len(x), count, -1).swapaxes(0, 1)
 
-    def hop(x: Array, transition: Array, push: Array) -> tuple[Array, Array]:
-        return mm(x, transition.T) + push, x
+    def hop(x: Array, change: Array, push: Array) -> tuple[Array, Array]:
+        return x + (mm(x, change.T) + push), x
 
     def output(matrices: Float[Array, "chunk step row input"]) -> Array:
         rows = mm(inputs, matrices.reshape(count, -1, width).mT).swapaxes(0, 1)
@@ -139,7 +158,7 @@ def _apply_chunks(
 
     ones = jnp.ones((count, len(x), int(has_one)), x.dtype)
     inputs = jnp.concatenate([*map(by_chunk, data), ones], 2)
-    hops = to_end[..., :n], mm(inputs, to_end[..., n:].mT)
+    hops = to_change[..., :n], mm(inputs, to_change[..., n:].mT)
     x, starts = scan_steps(hop, varying_like(hops, x), (), hops, reverse=reverse)
     inputs = jnp.concatenate([starts, inputs], 2)
     return x[..., None], jax.tree.map(output, to_outputs)
@@ -162,9 +181,12 @@ def _steps(given: Coefficients) -> int:
 
 
 def _chunk_matrices(
-    step: LinearMap, reverse: bool, given: Coefficients, start: np.ndarray, data: tuple, size: int
+    step: LinearMap, reverse: bool, size: int, given: Coefficients, start: np.ndarray, data: tuple
 ) -> tuple[Float[Array, "chunk state input"], PyTree]:
-    """Step all chunks at once, with unit columns for their inputs."""
+    """The matrices for each chunk's change in x and for its outputs, by stepping unit columns.
+
+    A small change keeps its digits apart from x, and its rounding then does not add up over time.
+    """
     (tree, stacked, length), steps, is_real = given, _steps(given), None
     if length is not None or steps % size:
         is_real = jnp.arange(steps + -steps % size) < (steps if length is None else length)
@@ -177,7 +199,8 @@ def _chunk_matrices(
 
     def chunk(timed: tuple, stacked: tuple) -> tuple[Columns, PyTree]:
         x = varying_like((timed, stacked), jnp.asarray(start))
-        return scan_steps(turn, x, timed, stacked, reverse=reverse)
+        end, outputs = scan_steps(turn, x, timed, stacked, reverse=reverse)
+        return end - x, outputs
 
     timed = jax.tree.map(
         lambda leaf: in_chunks(leaf, size) if leaf.ndim == 3 else leaf, (tree, data)

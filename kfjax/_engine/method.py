@@ -46,6 +46,10 @@ class Method:
         is_enough = self.widens and self.step.spans_float32
         return self.falls_back and not is_enough and self.step.sturdier() is not None
 
+    def widens_for(self, system: System) -> bool:
+        """Is there still float32 to widen?"""
+        return self.widens and not system.is_widened
+
     def attempt(self, run: Attempt[Tree], fast: bool, *args: PyTree) -> tuple[Tree, Array]:
         """`run` with the step or else with its fallback, and whether the first sufficed."""
         results, is_final = run(self.step, fast, *args)

@@ -40,8 +40,14 @@ _GRADIENT_ERROR = 0.3
 # The same for a derivative that passes from one piece of a record to the next.
 _CUT_ERROR = 0.01
 
-# Once the terms of `C P C'` are so much larger than it, the gain may be off by this share at most.
-_CANCELS, _GAIN_ERROR = 1e3, 1e-4
+# A gain is checked once the terms of `C P C'` are so much larger than their sum.
+_CANCELS = 1e3
+
+# The estimate of its error is about so many times too high.
+_PESSIMISM = 10
+
+# A step's change in P rounds the same way each time, once a rounding is this share of it.
+_STUCK = 0.05
 
 
 class Rounding(NamedTuple):
@@ -145,12 +151,18 @@ def is_frozen(
 
     Each step's error in `C P C'` is small, but a filter with a small gain sums very many of them.
     """
-    (system, P), eps = lax.stop_gradient((_last(system), P)), epsilon(P)
+    is_constant, eps = system.C.ndim == 2, epsilon(P)
+    system, P = lax.stop_gradient((_last(system), P))
     terms, seen = mv(system.C**2, diagonal(P)), abs(row_products(mm(system.C, P), system.C))
     S = seen + diagonal(system.R)
     memory = jnp.minimum(jnp.asarray(steps, P.dtype), S / seen)
-    error = jnp.minimum(eps * terms * memory, seen + eps * terms)
-    return jnp.any((terms > _CANCELS * seen) & (error * memory > _GAIN_ERROR * S))
+    at_random, one_way = (
+        jnp.minimum(eps * terms * count, seen + eps * terms) * memory / S
+        for count in (jnp.sqrt(memory), memory)
+    )
+    is_wrong = at_random > _PESSIMISM * np.finfo(system.result_dtype).eps ** 0.4
+    is_wrong |= (one_way > _STUCK) & is_constant  # then each step rounds as the last did
+    return jnp.any(is_wrong & (terms > _CANCELS * seen))
 
 
 def is_amplified(system: System, P: Float[Array, "state state"], steps: Array | int) -> Array:
@@ -176,10 +188,18 @@ def is_amplified(system: System, P: Float[Array, "state state"], steps: Array | 
 
 
 def through_cut(system: System, P: Float[Array, "state state"]) -> Float[Array, "state state"]:
-    """P, with NaN for its derivatives in A and C if it is too vague for its dtype to hold them."""
+    """P, with NaN for its derivatives in A and C if its dtype cannot hold them.
+
+    That is so if P is vague in one direction, and thin in another.
+    """
     if system.C is None:
         return P
-    is_lost = needs_factor(system, P, _CUT_ERROR / epsilon(P))
+    still, most = lax.stop_gradient(P), _CUT_ERROR / epsilon(P)
+    shrinkage = (
+        diagonal(still) * diagonal(semidefinite_whitener(still)) ** 2
+    )  # given earlier states
+    is_thin = jnp.any((diagonal(still) > 0) & ((shrinkage == 0) | (shrinkage > most)))
+    is_lost = is_thin & needs_factor(system, still, most)
     return P + sum(moving(nan_unless(~is_lost, 0 * M)).sum() for M in (system.A, system.C))
 
 

@@ -16,8 +16,10 @@ from kfjax._linalg.small import epsilon
 # A filter has settled once it moves by less than so many roundings in as many steps.
 _WINDOW = 32
 
-# The exit repays its compilation on more steps than this, and more work: steps times states cubed.
-_SHORT, _LITTLE_WORK = 4 * _WINDOW, 2**17
+# The exit repays its compilation only on more steps than this,
+_SHORT = 4 * _WINDOW
+# and, for one record, on more work than this: steps times states cubed.
+_LITTLE_WORK = 2**17
 
 
 class _Memo(NamedTuple):

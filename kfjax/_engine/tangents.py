@@ -25,7 +25,7 @@ from kfjax._backend import jvp_of, standard_promotion
 from kfjax._core.arrays import nan_unless
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.problem import System
-from kfjax._engine.smoother import lagged
+from kfjax._engine.smoother import closed_loop, lagged
 from kfjax._engine.updates import (
     Covariance,
     Gain,
@@ -156,7 +156,7 @@ def _along_record(values: _Stored, system: System, moving: tuple[Moving, Covaria
         gain, is_accurate = correlate(gain, system.N), keeps_digits(system, P, gain)
         Kp = predictor_gain(system.A, gain)
         push = pushed(lagged(system, gain), Kp, is_accurate, d)
-        return system.A - mm(Kp, system.C), push, is_accurate
+        return closed_loop(system, gain), push, is_accurate
 
     def step(carry: tuple, L: Array, push: Covariance) -> tuple[tuple, tuple]:
         return (mm(L, carry[0], L.T) + push, mm(L, carry[1])), carry

@@ -24,16 +24,20 @@ from kfjax._linalg.small import mm
 
 def forward_in_two(method: Method, problem: Problem, output: Output) -> ForwardResult:
     """`run_forward`, for a step that ignores the data."""
-    return with_gains(gains(method, problem.system, problem.observed), problem, output)
+    found, step = gains(method, problem.system, problem.observed), method.step
+    system = problem.system if step.is_optimal else step.prepare(problem.system)
+    return with_gains(method, found, problem._replace(system=system), output)
 
 
-def with_gains(found: Gains, problem: Problem, output: Output) -> ForwardResult:
+def with_gains(method: Method, found: Gains, problem: Problem, output: Output) -> ForwardResult:
     """`run_forward`, once the gains have been found."""
     (system, observed, record), x = problem, first_columns(problem.system, problem.record)
     gain = found.gain._replace(cov=None, log_det=None, link=None)  # type: ignore[arg-type]
     given = Coefficients((system.A, system.C, observed), (gain,), system.length)
     data = padded_like(record.y, x), padded_like(record.drive, x)
-    x, (pred_mean, estimate) = recursion(step_mean, given, x, data)
+    x, (pred_mean, estimate) = recursion(
+        step_mean, given, x, data, widens=method.widens_for(system)
+    )
 
     steps = StepResult(pred_mean, found.pred_cov, found.innovation_cov, found.gain, estimate)
     outputs = map_steps(output, (system,), (steps,))

@@ -1,5 +1,6 @@
 """The likelihood's pass, and that of its gradient. Both store less than a filter's."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -38,6 +39,11 @@ class Likelihood(Pass[None]):
 
     def for_derivatives(self, method: Method, problem: Problem) -> tuple[None, Ending]:
         return self.in_one_loop(method, problem)
+
+    def together(self, axes: Record, method: Method, problem: Problem) -> tuple[None, Ending]:
+        """All in the working precision, as a long sum shows the least bias in the innovations."""
+        run = functools.partial(super().together, axes)
+        return compiled(lambda *args, fast: run(*args), method, problem, widens=method.widens)
 
     def in_one_loop(self, method: Method, problem: Problem) -> tuple[None, Ending]:
         # A custom_jvp, unlike a custom_vjp, keeps forward mode and Hessians.

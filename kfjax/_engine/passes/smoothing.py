@@ -53,7 +53,7 @@ class Smoother(Pass[Smooth]):
 
 def _smooth(method: Method, problem: Problem) -> tuple[Smooth, Ending]:
     found = gains(method, problem.system, problem.observed, smooths=True)
-    forward = with_gains(found, problem, for_backward)
+    forward = with_gains(method, found, problem, for_backward)
     gain, (mean, innovation, _) = forward.outputs
     smooth = smoothed(problem.system, found.backward, gain, (mean, innovation))
     return _finished(method.step, problem, forward, smooth)
