@@ -41,7 +41,12 @@ class Smoother(Pass[Smooth]):
     for_derivatives = alone
 
     def together(self, axes: Record, method: Method, problem: Problem) -> tuple[Smooth, Ending]:
-        return _with_start_apart(functools.partial(over_records, axes=axes), method, problem)
+        """All in the working precision: the backward pass must undo the early means' errors."""
+
+        def run(method: Method, problem: Problem, fast: bool) -> tuple[Smooth, Ending]:
+            return _with_start_apart(functools.partial(over_records, axes=axes), method, problem)
+
+        return compiled(run, method, problem, widens=method.widens)
 
     def body(self, run: Run, step: Step, problem: Problem) -> tuple[Smooth, Ending]:
         """For the parallel form, which has no gains to hand over."""
