@@ -32,7 +32,7 @@ class Gains(NamedTuple):
     gain: Gain
     cov: Covariance
     factor: Covariance
-    memory: Array | None
+    memory: PyTree
     backward: Backward | None = None  # the same for a smoother's way back
 
 

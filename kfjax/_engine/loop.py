@@ -39,7 +39,7 @@ class ForwardResult(NamedTuple):
     cov: Covariance
     deviance: Float[Array, ""]  # -2 log-likelihood, but for the innovations if diffuse
     factor: Covariance  # of `cov`, or zero if `cov` holds as many digits
-    memory: Array | None = None  # the step's own, for the next piece of the record
+    memory: PyTree = None  # `Step.memory` and `Step.kept`, for the next piece of the record
     peak: Columns | None = None  # the largest size of each estimate, in float32
 
 
@@ -77,7 +77,8 @@ def run_forward(step: Step, problem: Problem, output: Output, fast: bool) -> For
         P = nan_unless(~rounding.is_frozen(system, P, problem.steps), P)
     if factor is None:
         factor = root(lax.stop_gradient(P)) if system.is_float32 else jnp.zeros_like(P)
-    return ForwardResult(outputs, x, P, deviance, factor, step.memory(cov_state), peak)
+    memory = step.memory(cov_state), step.kept(cov_state)
+    return ForwardResult(outputs, x, P, deviance, factor, memory, peak)
 
 
 def first_columns(system: System, record: Record) -> Columns:

@@ -119,6 +119,10 @@ class Step(eqx.Module):
         """What a later call needs to go on with, besides the covariance: a gate's counters, say."""
         return None
 
+    def kept(self, cov_state: PyTree) -> dict[str, PyTree]:
+        """The same for memories of any shape, each under its owner's name."""
+        return {}
+
     def at_end(self, system: System, x: Columns, P: Covariance, drive: Array | None) -> System:
         """The linear system by which to judge round-off, for a run that has ended at x and P."""
         return system
@@ -199,6 +203,9 @@ class Wrapper(Step):
 
     def memory(self, cov_state: PyTree) -> Array | None:
         return self.inner.memory(self.inner_state(cov_state))
+
+    def kept(self, cov_state: PyTree) -> dict[str, PyTree]:
+        return self.inner.kept(self.inner_state(cov_state))
 
     def differentiable(self) -> Step | None:
         return self._around(self.inner.differentiable())

@@ -36,7 +36,7 @@ class Ending(NamedTuple):
     cov: Covariance
     factor: Covariance  # of `cov`, or zero if `cov` holds as many digits
     size: Columns  # the largest that each estimate is known to have been
-    memory: Array | None  # the step's own, for the next piece of the record
+    memory: PyTree  # as in `ForwardResult`
     is_final: Bool[Array, ""]  # False if a sturdier step might do better
 
 
@@ -151,5 +151,5 @@ def ending_of(
     if start is not None:
         x, P, factor = diffuse.prediction(start, x, P, factor)
         size = abs(x)
-    rest = lax.stop_gradient((factor, size, memory))
+    rest = *lax.stop_gradient((factor, size)), memory
     return Ending(nan_unless(is_finite, 0 - total / 2), x, P, *rest, is_sound | ~is_valid)

@@ -55,7 +55,7 @@ def replay(method: Method, problem: Problem) -> Replay:
     """Run the step, and write down what it did."""
     (system, observed, record), proper = problem, problem.system
     if system.unknown is not None:
-        proper, vague = _proper(system)
+        proper, vague = proper_start(system)
         method = method.map(lambda step: from_fields(type(step), vars(step) | {"vague": vague}))
     decisions, ending = Forward(_decisions).run(method, problem._replace(system=proper))
     (screening, linearized), origin = decisions, None
@@ -79,7 +79,7 @@ def _decisions(_: System, result: StepResult) -> tuple[Screening | None, tuple |
     return result.screening, (mean, mm(result.gain.K, e), e, result.sensor, result.link)
 
 
-def _proper(system: System) -> tuple[System, Float[Array, " state"]]:
+def proper_start(system: System) -> tuple[System, Float[Array, " state"]]:
     """The system with a vague start in place of a diffuse one, and the variances that mark one."""
     assert system.unknown is not None
     typical = lax.stop_gradient(mm(system.unknown.T, diagonal(system.P0)[:, None]))[:, 0]
