@@ -7,14 +7,13 @@ means through the joint gain that these give, `Kx = Kb + V Kf`.
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kfjax._core.arrays import nan_unless
 from kfjax._engine.problem import System
 from kfjax._engine.step import LinearStep
 from kfjax._linalg.factor import over_time
-from kfjax._linalg.small import epsilon, eye, mm
+from kfjax._linalg.small import epsilon, eye
 from kfjax._linalg.solve import solve
 
 Coupling = Float[Array, "state fault"]
@@ -34,24 +33,6 @@ class FaultSystem(NamedTuple):
     cross_Q: Float[Array, "*time state fault"] | None
     noise_scale: Float[Array, " fault"]
     inverse: Float[Array, "*time fault fault"] | None  # of A, for Friedland's method alone
-
-
-class Factors(NamedTuple):
-    """`x = Lb ζ + Y z` and `f = Lf z` about their means, for independent unit noises ζ and z."""
-
-    Lb: Float[Array, "state state"]
-    Y: Coupling
-    Lf: FaultCovariance
-
-    def covariance(self) -> Float[Array, "joint joint"]:
-        """That of `[x, f]`."""
-        Lb, Y, Lf = self
-        cross = mm(Y, Lf.T)
-        return jnp.block([[mm(Lb, Lb.T) + mm(Y, Y.T), cross], [cross.T, mm(Lf, Lf.T)]])
-
-    def joint(self) -> Float[Array, "joint joint"]:
-        """A factor of that."""
-        return jnp.block([[self.Lb, self.Y], [jnp.zeros_like(self.Y.T), self.Lf]])
 
 
 class Couplings(NamedTuple):
@@ -95,13 +76,6 @@ class TwoStages(LinearStep):
             noise_scale=system.noise_scale[n:],
             inverse=over_time(inverse, A[..., n:, n:]) if self.is_friedland else None,
         )
-
-    def kept(self, system: System) -> tuple[Array, Factors] | None:
-        """Whether the start's factors have been kept, and those."""
-        if (F := system.start_factor) is None:
-            return None
-        n = self.states
-        return jnp.any(F != 0), Factors(F[:n, :n], F[:n, n:], F[n:, n:])
 
 
 def inverse(A: Float[Array, "p p"]) -> Float[Array, "p p"]:

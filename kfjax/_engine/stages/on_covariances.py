@@ -14,7 +14,6 @@ from kfjax._engine.problem import System
 from kfjax._engine.stages.base import (
     Coupling,
     Couplings,
-    Factors,
     FaultCovariance,
     FaultSystem,
     TwoStages,
@@ -106,8 +105,8 @@ class OnCovariances(TwoStages):
             return Stages(P, Pf, jnp.zeros_like(cross))
         U = _divide(cross, Pf, False)
         Pb = nonnegative(symmetric(P - mm(U, cross.T)))
-        if (kept := self.kept(system)) is not None and self.coupling is not None:
-            is_kept, Lb = kept[0], kept[1].Lb
+        if (F := system.start_factor) is not None and self.coupling is not None:
+            is_kept, Lb = jnp.any(F != 0), F[:n] - mm(lax.stop_gradient(self.coupling), F[n:])
             U = jnp.where(is_kept, lax.stop_gradient(self.coupling) + moving(U), U)
             Pb = jnp.where(is_kept, mm(Lb, Lb.T) + moving(Pb), Pb)
         return Stages(Pb, Pf, U)
@@ -117,7 +116,7 @@ class OnCovariances(TwoStages):
 
     def factor(self, cov_state: Stages) -> Float[Array, "joint joint"]:
         Pb, Pf, U = lax.stop_gradient(cov_state)
-        return Factors(root(symmetric(Pb)), mm(U, Lf := root(Pf)), Lf).joint()
+        return jnp.block([[root(symmetric(Pb)), mm(U, Lf := root(Pf))], [jnp.zeros_like(U.T), Lf]])
 
     def memory(self, cov_state: Stages) -> Coupling:
         return cov_state.U
