@@ -6,6 +6,7 @@ from kfjax._control.simulation import LoopSimulation, simulate_loop
 from kfjax._diagnostics.changes import detect_changes
 from kfjax._diagnostics.detection import Detection, detect_faults
 from kfjax._diagnostics.diagnosis import Diagnosis, diagnose
+from kfjax._filters.adaptive import Adapted, Adaptive
 from kfjax._filters.bucy import BucyFiltered, kalman_bucy
 from kfjax._filters.forecasting import forecast
 from kfjax._filters.gate import Gate
@@ -42,6 +43,8 @@ __version__ = "0.2.0"
 
 __all__ = [
     "LQG",
+    "Adapted",
+    "Adaptive",
     "BucyFiltered",
     "ClosedLoop",
     "ContinuousModel",

@@ -6,7 +6,7 @@ derivatives then come with it.
 
 from kfjax._engine.forms.covariance import COVARIANCE
 from kfjax._engine.problem import System
-from kfjax._engine.step import LinearStep, Prediction, Reading, Step, Update
+from kfjax._engine.step import LinearStep, Prediction, Reading, Step, Update, Wrapper
 from kfjax._engine.updates import Estimate, Gain
 from kfjax._linalg.small import eye, mm, symmetric, whitener
 
@@ -20,6 +20,7 @@ __all__ = [
     "Step",
     "System",
     "Update",
+    "Wrapper",
     "eye",
     "mm",
     "symmetric",

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._backend import kernel
 from kfjax._core.arrays import (
@@ -19,6 +19,7 @@ from kfjax._core.arrays import (
     to_device,
 )
 from kfjax._core.padding import Padding
+from kfjax._core.pytrees import from_fields
 from kfjax._engine import rounding
 from kfjax._engine.diffuse.initial import diffuse_start
 from kfjax._engine.forms.gate import COUNTERS, Gated
@@ -26,9 +27,12 @@ from kfjax._engine.forms.linearized import Linearized
 from kfjax._engine.problem import Problem, Record, System, Usage, noise_scale_of
 from kfjax._engine.rounding import Rounding
 from kfjax._engine.step import LinearStep, Step
+from kfjax._filters.adaptive import Adaptive
 from kfjax._filters.gate import Gate, checked_gate
+from kfjax._filters.given_gain import checked_gain
 from kfjax._filters.pauses import resumed
 from kfjax._filters.results import Filtered, Gaussian
+from kfjax._filters.streams import Stream
 from kfjax._linalg.factor import is_covariance, is_factor
 from kfjax._linalg.scan import at_step
 from kfjax._linalg.small import symmetric
@@ -61,6 +65,8 @@ class Call(NamedTuple):
     has_valid_model: np.bool_ | None = None  # these are set if that was seen before compiling
     has_valid_data: np.bool_ | None = None
     has_noisy_sensors: np.bool_ | None = None
+    gain: Float[Array, "*time state output"] | None = None
+    adapt: Adaptive | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -69,13 +75,19 @@ class Call(NamedTuple):
     @property
     def sees_data(self) -> bool:
         """Do the gains depend on the measured values?"""
-        return self.gate is not None or not self.is_linear
+        return self.gate is not None or self.adapt is not None or not self.is_linear
+
+    @property
+    def kept(self) -> dict[str, PyTree]:
+        """What the steps of an earlier piece have left for this one."""
+        return {} if self.start is None or self.start._stream is None else self.start._stream.kept
 
     def padded(self, padding: Padding) -> "Call":
         """The same call on a padded record."""
         y, u, dt = padding.rows(self.y, np.nan), padding.rows(self.u), padding.rows(self.intervals)
-        model = padding.model(self.model)
-        return self._replace(model=model, y=y, u=u, intervals=dt, length=padding.length)
+        model, K = padding.model(self.model), self.gain
+        K = padding.rows(K) if K is not None and K.ndim == 3 else K
+        return self._replace(model=model, y=y, u=u, intervals=dt, length=padding.length, gain=K)
 
     def data_are_valid(self) -> Bool[Array, ""]:
         return all_finite(self.u) & ~jnp.isinf(self.y).any()
@@ -114,6 +126,10 @@ class Call(NamedTuple):
             valid &= self.fading >= 1
         if self.gate is not None:
             valid &= (self.gate.false_alarm > 0) & (self.gate.false_alarm < 1)
+        if self.adapt is not None:
+            valid &= (self.adapt.forgetting > 0) & (self.adapt.forgetting <= 1)
+        if self.gain is not None:
+            valid &= all_finite(self.gain)
         system = System(A, C, W, symmetric(model.R), N, nan_unless(valid, P0), noise_scale, unknown)  # type: ignore[arg-type]
         system = system._replace(fading=self.fading, start_factor=factor, length=self.length)
         system = system._replace(usage=Usage(y.dtype))
@@ -175,6 +191,8 @@ def checked_call(
     robust: Gate | None = None,
     start: Gaussian | Filtered | None = None,
     fading: Numbers = 1.0,
+    gain: Numbers = None,
+    adapt: Adaptive | None = None,
 ) -> Call:
     """The call for a record."""
     require_kind(model, (Model, NonlinearModel))
@@ -182,7 +200,15 @@ def checked_call(
     if start is not None:
         start = resumed(checked_belief("start", start, model, y.dtype), model, u)
     gate = checked_gate(robust, y.shape[1], y.dtype)
-    return Call(traced, y, u, start, _checked_fading(fading, y.dtype), gate=gate)
+    call = Call(traced, y, u, start, _checked_fading(fading, y.dtype), gate=gate)
+    if adapt is not None:
+        if not isinstance(adapt, Adaptive):
+            raise ValueError(f"adapt must be as in adapt=kf.Adaptive(), or None, not {adapt!r}.")
+        call = call._replace(adapt=cast(adapt, y.dtype))
+    if gain is not None:
+        K = checked_gain(gain, len(model.x0), y.shape[1], len(y))
+        call = call._replace(gain=to_device(K, y.dtype))
+    return call
 
 
 def _checked_fading(fading: Numbers, dtype: np.dtype) -> Array | None:
@@ -220,4 +246,6 @@ def checked_belief(name: str, belief: object, model: AnyModel, dtype: np.dtype) 
     if type(belief) is not Gaussian:
         kept = belief._factor, belief._counters, None, belief._tangents
         belief = Gaussian._of(belief.mean, belief.cov, *kept)
+    if (stream := belief._stream) is not None:  # its settings have been read by now
+        belief = from_fields(Gaussian, vars(belief) | {"_stream": Stream({}, stream.kept)})
     return belief if belief.mean.dtype == belief.cov.dtype == dtype else cast(belief, dtype)

@@ -1,9 +1,11 @@
 """The Kalman filter, smoother and likelihood, as users call them."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -11,17 +13,23 @@ from kfjax._backend import jit
 from kfjax._core.arrays import Numbers, is_concrete, nan_unless
 from kfjax._core.padding import Padding
 from kfjax._core.pytrees import from_fields, structure
+from kfjax._engine.diffuse.posterior import with_infinity
+from kfjax._engine.diffuse.recursive import DiffuseUpdate
 from kfjax._engine.forms.sqrt import SQRT
+from kfjax._engine.loop import StepResult
 from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending, Pass
 from kfjax._engine.passes.fixed_lag import FixedLagSmoother
 from kfjax._engine.passes.iterated import smoothed_path
-from kfjax._engine.passes.kalman import Filter
+from kfjax._engine.passes.kalman import Filter, Forward
 from kfjax._engine.passes.likelihood import Likelihood
-from kfjax._engine.passes.replay import Replay, replay
+from kfjax._engine.passes.replay import Replay, proper_start, replay
 from kfjax._engine.passes.smoothing import Smoother, Unfaded
+from kfjax._engine.problem import Problem, System
 from kfjax._engine.step import Step
+from kfjax._engine.updates import Moments
 from kfjax._filters import failure
+from kfjax._filters.adaptive import Adaptive, adapted
 from kfjax._filters.call import AnyModel, Call, checked_call, checked_lag
 from kfjax._filters.driver import (
     Outcome,
@@ -34,9 +42,14 @@ from kfjax._filters.driver import (
     outcome_of,
 )
 from kfjax._filters.gate import Gate
+from kfjax._filters.given_gain import GivenGain, Open
+from kfjax._filters.learning import scaled
 from kfjax._filters.methods import FORMS, choose
 from kfjax._filters.pauses import stamped
 from kfjax._filters.results import Filtered, Gaussian, Smoothed
+from kfjax._filters.streams import AUTO, NO_FADING, OFF, Stream, settled
+from kfjax._linalg.small import eye, mm
+from kfjax._linalg.solve import solve
 
 
 def filter(
@@ -44,10 +57,12 @@ def filter(
     y: Numbers,
     u: Numbers = None,
     *,
-    method: str | Step = "auto",
-    fading: Numbers = 1.0,
+    method: str | Step = AUTO,
+    fading: Numbers = NO_FADING,
     start: Gaussian | Filtered | None = None,
-    robust: Gate | None = None,
+    robust: Gate | None = OFF,
+    gain: Numbers = OFF,
+    adapt: Adaptive | None = OFF,
 ) -> Filtered:
     """Estimate the state at each step from the measurements so far.
 
@@ -61,22 +76,43 @@ def filter(
       A nonlinear one in float32 takes `"sqrt"`, as does a small one on an accelerator.
       For a step of your own, see `kfjax.extend`.
     - `fading`: α ≥ 1, which makes the filter forget old data.
-    - `start`: a belief to use in place of the model's start. An earlier result, or its `.next`,
-      continues a long record; the pieces' log-likelihoods add up.
     - `robust`: a `Gate`, to refuse outliers. The result's `outlier` marks them.
+    - `gain`: K, of shape `(n, m)` or `(T, n, m)`, in place of the Kalman gain. A gap drops its
+      column. `cov` is the true covariance of that filter's error.
+    - `adapt`: an `Adaptive`, to learn the sizes of Q and R. The result's `adapted` holds them.
+    - `start`: a belief to use in place of the model's start. An earlier result, or its `.next`,
+      continues a long record, and the pieces' log-likelihoods add up. It keeps the five settings
+      above unless they are given again: `method="auto"`, `fading=1` or None switches one off.
 
     For a `NonlinearModel` this is the extended or the unscented filter, as the model says.
 
     If a state is so far from zero that round-off spoils its estimate, `ok` is False, and a call
     that is not traced gives a `RuntimeWarning`.
     """
-    call = checked_call(model, y, u, robust=robust, start=start, fading=fading)
+    given = _settings(start, method=method, fading=fading, robust=robust, gain=gain, adapt=adapt)
+    method, call = given.pop("method"), checked_call(model, y, u, start=start, **given)
     result = execute(_Filtering(call), choose(method, call))
-    options = {"fading": call.fading, "robust": call.gate, "method": method}
-    options = {k: v for k, v in options.items() if not isinstance(v, str | None)}
+    options = {"fading": call.fading, "robust": call.gate, "gain": call.gain, "adapt": call.adapt}
+    options = {
+        k: v for k, v in (options | {"method": method}).items() if not isinstance(v, str | None)
+    }
     record = call.y, call.u, call.start
     result = _with(result, model=_as_given(model, call), record=record, _options=options)
-    ahead = stamped(result.next, model, result.mean, result.cov, call.u, fading=call.fading)
+
+    stream = result.next._stream
+    kept, name = (
+        {} if stream is None else stream.kept,
+        method if isinstance(method, str) else "auto",
+    )
+    # A loop that carries a plain belief must get one back. It gives its settings at each turn.
+    is_carry = isinstance(start, Gaussian) and start._stream is None and not is_concrete(start)
+    if kept or ((options or name != "auto") and not is_carry):
+        stream = Stream(_copied(result._options or {}, result), kept, name)
+    ahead = from_fields(Gaussian, vars(result.next) | {"_stream": stream})
+    scales = None if result.adapted is None else result.adapted.scale
+    ahead = stamped(
+        ahead, model, result.mean, result.cov, call.u, fading=call.fading, scales=scales
+    )
     object.__setattr__(ahead, "_source", result._origin())
     return from_fields(Filtered, vars(result) | {"next": ahead})
 
@@ -86,11 +122,11 @@ def smooth(
     y: Numbers,
     u: Numbers = None,
     *,
-    method: str = "auto",
-    robust: Gate | None = None,
+    method: str = AUTO,
+    robust: Gate | None = OFF,
     lag: int | None = None,
     start: Gaussian | Filtered | None = None,
-    fading: Numbers = 1.0,
+    fading: Numbers = NO_FADING,
 ) -> Smoothed:
     """Estimate the state at each step from the whole record. The arguments are as for `filter`.
 
@@ -101,7 +137,15 @@ def smooth(
     """
     if isinstance(method, Step):
         raise ValueError("Only the Kalman filter's own forms have a smoother: name one as method.")
-    call = checked_call(model, y, u, robust=robust, start=start, fading=fading)
+    given = _settings(start, method=method, fading=fading, robust=robust, adapt=OFF)
+    if given.pop("adapt") is not None:
+        raise ValueError(
+            "start comes from an adaptive filter, which has no smoother. Filter this piece, and "
+            "smooth it with the result's adapted.Q and adapted.R in the model, from "
+            "kf.Gaussian(belief.mean, belief.cov)."
+        )
+    method, call = given.pop("method"), checked_call(model, y, u, start=start, **given)
+    method = method if isinstance(method, str) else "auto"
     result = execute(_Smoothing(call, checked_lag(lag)), choose(method, call))
     return _with(result, model=_as_given(model, call))
 
@@ -111,18 +155,34 @@ def log_likelihood(
     y: Numbers,
     u: Numbers = None,
     *,
-    method: str | Step = "auto",
-    robust: Gate | None = None,
+    method: str | Step = AUTO,
+    robust: Gate | None = OFF,
     start: Gaussian | Filtered | None = None,
-    fading: Numbers = 1.0,
+    fading: Numbers = NO_FADING,
+    gain: Numbers = OFF,
+    adapt: Adaptive | None = OFF,
 ) -> Float[Array, ""]:
     """The log-density of the measurements under the model. The arguments are as for `filter`.
 
     It stores no covariances. Its gradient, for every field, y and u, is one more pass in closed
     form, so use this rather than `filter(...).log_likelihood` to tune a model.
     """
-    call = checked_call(model, y, u, robust=robust, start=start, fading=fading)
+    given = _settings(start, method=method, fading=fading, robust=robust, gain=gain, adapt=adapt)
+    method, call = given.pop("method"), checked_call(model, y, u, start=start, **given)
     return execute(_Likelihood(call), choose(method, call))
+
+
+def _settings(start: object, **given: Any) -> dict[str, Any]:
+    """The arguments of a call, with those of the piece before it for any that were left out."""
+    earlier = (start._options or {}) if isinstance(start, Filtered) else {}
+    if isinstance(belief := getattr(start, "next", start), Gaussian) and belief._stream is not None:
+        earlier = {"method": belief._stream.method} | belief._stream.options
+    if given.get("gain") is OFF and np.ndim(earlier.get("gain")) == 3:
+        raise ValueError(
+            "start was filtered with a schedule of gains, which has run out. Give gain= for this "
+            "piece, or gain=None for the Kalman gain."
+        )
+    return settled(earlier, **given)
 
 
 def bare_log_likelihood(call: Call, method: str = "auto", *, fallback: bool = True) -> Array:
@@ -150,11 +210,15 @@ def _as_given(model: AnyModel, call: Call) -> AnyModel:
 
 
 def _with(result: Result, **changes: object) -> Result:
-    """The result with copies of what the user gave, which donating it would otherwise delete."""
-    if is_concrete(result.ok):  # type: ignore[attr-defined]
-        arrays, rest = eqx.partition(changes, lambda leaf: isinstance(leaf, jax.Array))
-        changes = eqx.combine(jax.device_put(arrays, may_alias=False), rest)
-    return from_fields(type(result), vars(result) | changes)
+    return from_fields(type(result), vars(result) | _copied(changes, result))
+
+
+def _copied(given: dict, result: Any) -> dict:
+    """Copies of what the user gave, which donating the result would otherwise delete."""
+    if not is_concrete(result.ok):
+        return given
+    arrays, rest = eqx.partition(given, lambda leaf: isinstance(leaf, jax.Array))
+    return eqx.combine(jax.device_put(arrays, may_alias=False), rest)
 
 
 class Solved(NamedTuple):
@@ -163,7 +227,8 @@ class Solved(NamedTuple):
     outputs: PyTree
     ending: Ending
     outcome: Outcome
-    replay: Replay | None = None
+    replay: Replay | None
+    logs: Array | None  # of an adaptive filter's scales, if they took a pass of their own
 
 
 @structure
@@ -172,9 +237,19 @@ class _KalmanTask(Task[Result]):
 
     def solve(self, pass_: Pass, method: Method) -> Solved:
         """Run a pass. One that only the linear forms can make is given the linear problem."""
-        call, problem, replayed = self.call, self.call.problem(), None
+        call, problem, replayed, logs = self.call, self.call.problem(), None, None
+        if call.gain is not None:  # which follows a diffuse start itself
+            method = method.map(lambda step: dataclasses.replace(step, K=call.gain))  # type: ignore[call-arg]
+            problem = problem._replace(system=problem.system._replace(unknown=None))
         system, wrapped = problem.system, method.map(call.step)
-        if not call.sees_data or (system.unknown is None and not pass_.looks_back):
+        if call.adapt is not None and system.unknown is None:
+            wrapped = wrapped.map(self._adaptive)
+        elif call.adapt is not None:
+            logs, learned = self._learn(problem)
+            problem = problem._replace(system=scaled(system, logs))
+        if (call.gate is None and call.is_linear) or not (
+            pass_.looks_back or system.unknown is not None
+        ):
             outputs, ending = pass_.run(wrapped, problem)
         else:
             replayed = replay(
@@ -182,19 +257,74 @@ class _KalmanTask(Task[Result]):
             )
             outputs, ending = pass_.run(method, replayed.problem)
             ending = replayed.joined(ending)
-        return Solved(outputs, ending, outcome_of(call, system, ending), replayed)
+        if logs is not None:
+            likelihood = nan_unless(jnp.isfinite(learned.log_likelihood), ending.log_likelihood)
+            ending = ending._replace(log_likelihood=likelihood, memory=learned.memory)
+        outcome = outcome_of(call, system, ending)
+        if isinstance(method.step, GivenGain) and method.step.unknown is not None:
+            ending = _left_open(ending)
+        return Solved(outputs, ending, outcome, replayed, logs)
+
+    def _adaptive(self, step: Step) -> Step:
+        assert self.call.adapt is not None
+        return self.call.adapt._around(step, self.call.model, self.call.kept.get("adapt"))
+
+    def _learn(self, problem: Problem) -> tuple[Array, Ending]:
+        """The logarithms of the adaptive scales, with a vague start in place of a diffuse one."""
+        (system, vague), step = proper_start(problem.system), self.call.step(SQRT)
+        step = step if self.call.gate is None else dataclasses.replace(step, vague=vague)  # type: ignore[call-arg]
+        return Forward(_logs).run(Method(self._adaptive(step)), problem._replace(system=system))
 
     def explain(self, method: Method) -> ValueError:
         failure.require_valid(self.call)
-        if not method.step.is_optimal:
+        if self.call.gain is not None:
             return ValueError(
-                f"The step {type(method.step).__name__} gave NaN, which marks a failure."
+                f"The estimate or its error overflows {self.call.y.dtype}: with this gain the "
+                "observer A (I - K C) is unstable, or f or h is not finite where it leads."
             )
+        if not method.step.is_optimal:
+            name = type(getattr(method.step, "inner", method.step)).__name__
+            return ValueError(f"The step {name} gave NaN, which marks a failure.")
         sturdiest = choose("auto", self.call).sturdier()
         result, outcome = attempt(_Filtering(self.call), sturdiest)
         if has_failed(outcome) or method.falls_back or method.step.is_square_root:
             return failure.breakdown(self.call, result)
         return failure.lost_digits(next(k for k, form in FORMS.items() if form is method.step))
+
+
+def _logs(_: System | None, step: StepResult) -> Float[Array, " noise"]:
+    return step.cov_state[1].logs
+
+
+def _left_open(ending: Ending) -> Ending:
+    """The ending for a given gain, which leaves the error of a diffuse start infinite."""
+    D, kept = ending.memory
+    cov, likelihood = with_infinity(ending.cov, D, D), ending.log_likelihood - jnp.inf
+    return ending._replace(cov=cov, log_likelihood=likelihood, memory=(None, kept))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rows(Filter):
+    """The moments as users get them, and the logarithms of an adaptive step's scales."""
+
+    is_custom: bool
+    adapts: bool
+
+    def row(self, moments: Moments, step: StepResult, update: DiffuseUpdate | None) -> tuple:
+        if isinstance(step.gain.link, Open):
+            moments = step.gain.link.marked(moments)
+            is_open = (step.gain.link.seen != 0).any(1, keepdims=True)
+            normalized = nan_unless(~is_open, moments.normalized_innovation)
+            moments = moments._replace(normalized_innovation=normalized)
+        if self.is_custom:  # its whitener tells which S it used, on the channels that it took in
+            S, identity = moments.innovation_cov, eye(len(step.innovation_cov), moments.cov)
+            is_used = (Z := step.gain.whitener.times(identity)).any(0)
+            root = solve(Z + identity * ~is_used, identity)
+            used = mm(root, root.T) + (0 if update is None else S - step.innovation_cov)
+            moments = moments._replace(
+                innovation_cov=jnp.where(is_used & is_used[:, None], used, S)
+            )
+        return moments, _logs(None, step) if self.adapts and update is None else None
 
 
 @structure
@@ -203,13 +333,22 @@ class _Filtering(_KalmanTask[Filtered]):
         return 2 * n * n + (n + m) * (m + 2)
 
     def run(self, method: Method) -> tuple[Filtered, Outcome]:
-        call, (moments, ending, outcome, replayed) = self.call, self.solve(Filter(), method)
+        call, is_custom = self.call, not method.step.is_optimal and self.call.gain is None
+        solved = self.solve(_Rows(is_custom, call.adapt is not None), method)
+        (moments, logs), ending, outcome, replayed, _ = solved
         outlier = moments.outlier if replayed is None else replayed.outlier
         fields = as_rows(moments._replace(outlier=outlier)._asdict(), call.y, outlier)
-        held = call.held_input()
-        ahead = Gaussian._of(ending.mean[:, 0], ending.cov, ending.factor, ending.memory, held)
+        if call.adapt is not None:
+            fields["adapted"] = adapted(call.model, solved.logs if logs is None else logs)
+        (counters, kept), held = ending.memory, call.held_input()
+        ahead = Gaussian._of(ending.mean[:, 0], ending.cov, ending.factor, counters, held)
+        ahead = from_fields(Gaussian, vars(ahead) | {"_stream": Stream({}, kept) if kept else None})
         likelihood = ending.log_likelihood
         return Filtered(**fields, **outcome.fields, log_likelihood=likelihood, next=ahead), outcome
+
+    def trimmed(self, result: Filtered, padding: Padding) -> Filtered:
+        noises = None if result.adapted is None else padding.result(result.adapted)
+        return from_fields(Filtered, vars(padding.result(result)) | {"adapted": noises})
 
 
 @structure
@@ -222,7 +361,7 @@ class _Smoothing(_KalmanTask[Smoothed]):
     def run(self, method: Method) -> tuple[Smoothed, Outcome]:
         pass_: Pass = Smoother() if self.lag is None else FixedLagSmoother(self.lag)
         pass_ = pass_ if self.call.fading is None else Unfaded(pass_)
-        call, (smooth, ending, outcome, replayed) = self.call, self.solve(pass_, method)
+        call, (smooth, ending, outcome, replayed, _) = self.call, self.solve(pass_, method)
         if replayed is not None and replayed.origin is not None:
             solve = None if self.lag is not None else lambda linear: pass_.run(method, linear)[0]
             problem = call.problem()

@@ -10,6 +10,8 @@ from kfjax._engine.forms.sqrt import SQRT
 from kfjax._engine.method import Method
 from kfjax._engine.step import LinearStep, Step
 from kfjax._filters.call import Call
+from kfjax._filters.given_gain import GivenGain, diffuse_directions
+from kfjax._filters.streams import continued
 
 FORMS = {"covariance": COVARIANCE, "sqrt": SQRT, "parallel": ParallelForm()}
 
@@ -28,16 +30,19 @@ def automatic(step: Step, call: Call) -> Method:
 
 def choose(method: str | Step, call: Call) -> Method:
     """The method for a call to `filter` or its relatives."""
+    if call.gain is not None:
+        return _given_gain(method, call)
     if isinstance(method, Step):
         if not isinstance(method, LinearStep) and any(call.model.diffuse) and call.start is None:
             raise ValueError(
                 f"The gain of {type(method).__name__} depends on the data, so it has no limit for "
                 "a diffuse start. Give the model a P0."
             )
-        return Method(method)
+        return Method(continued(method, call.kept))
     if method == "parallel" and call.sees_data:
         raise ValueError(
-            'method="parallel" needs gains that ignore the data: a linear model, and no gate.'
+            'method="parallel" needs gains that ignore the data: a linear model, with no gate '
+            "and no adapt=."
         )
     if method not in ("auto", *FORMS):
         raise ValueError(
@@ -53,3 +58,19 @@ def choose(method: str | Step, call: Call) -> Method:
     R = np.asarray(model.R)
     is_diagonal = np.count_nonzero(R) == np.count_nonzero(R.diagonal(0, -2, -1))
     return Method(ChannelForm()) if is_diagonal else usual
+
+
+def _given_gain(method: str | Step, call: Call) -> Method:
+    """The method for `gain=`, whose step takes K from the call once that has been padded."""
+    if method != "auto" or call.fading is not None or call.adapt is not None:
+        raise ValueError(
+            "method, fading and adapt choose how the gain is found: give them or gain. To drop "
+            'one that start has kept, pass method="auto", fading=1, adapt=None or gain=None.'
+        )
+    unknown = diffuse_directions(call.model.diffuse if call.start is None else (), call.y.dtype)
+    if unknown is not None and call.gate is not None:
+        raise ValueError(
+            "A given gain never removes the infinite error of a diffuse start, so a gate could "
+            "refuse nothing. Give the model a P0, and diffuse=False."
+        )
+    return Method(GivenGain(unknown=unknown), widens=call.is_linear and call.y.dtype == np.float32)

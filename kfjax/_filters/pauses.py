@@ -25,25 +25,32 @@ _ANYWAY = (
 )
 
 
-def _has_stamps(model: object) -> bool:
+def has_stamps(model: object) -> bool:
+    """Was the model made from time stamps?"""
     return getattr(model, "_stamped", False) or clock_of(model).stamps is not None
 
 
 def stamped(
-    ahead: Gaussian, model: object, *rows: Array | None, fading: Array | None = None
+    ahead: Gaussian,
+    model: object,
+    *rows: Array | None,
+    fading: Array | None = None,
+    scales: Array | None = None,
 ) -> Gaussian:
     """A result's `.next`, with the last stamp if the model has any.
 
     `rows` are the record's means, covariances and inputs. With None for them, a pause is refused.
+    `scales` are an adaptive filter's.
     """
-    if not _has_stamps(model):
+    if not has_stamps(model):
         return ahead
     clock = clock_of(model)
     is_known = clock.stamps is not None
     time = (_parts(clock.stamps[-1]), clock.steps[-1]) if is_known else (np.zeros(3), 0.0)
     mean, cov, u = (None if a is None else numpy_for(a).asarray(a)[-1] for a in rows)
     growth = 1.0 if fading is None else fading
-    fields: tuple = is_known, *time, mean, cov, u, growth, ahead.mean, ahead.cov
+    noise = 1.0 if scales is None else numpy_for(scales).asarray(scales)[-1, 0]
+    fields: tuple = is_known, *time, mean, cov, u, growth, noise, ahead.mean, ahead.cov
     last = cast(LastStamp(*fields), ahead.mean.dtype)
     return from_fields(Gaussian, vars(ahead) | {"_last": last})
 
@@ -53,7 +60,7 @@ def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:
     if (last := start._last) is None:
         return start
     start, clock = from_fields(Gaussian, vars(start) | {"_last": None}), clock_of(model)
-    if not _has_stamps(model):
+    if not has_stamps(model):
         return start
     if clock.stamps is None or (is_concrete(last.is_known) and not last.is_known):
         raise ValueError(
@@ -76,7 +83,8 @@ def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:
     if clock.over is not None and last.mean is not None:
         pause = pause if xp is np else nan_unless(last.is_known > 0, pause)
         bridge = cast(clock.over(pause), start.mean.dtype)
-        return _bridged(start, last, bridge, None if u is None else u[0])
+        moved = _bridged(start, last, bridge, None if u is None else u[0])
+        return from_fields(Gaussian, vars(moved) | {"_stream": start._stream})
     if xp is np:
         raise ValueError(
             f"The first stamp is {pause:g} after the last one of start, which looked {step:g} "
@@ -94,7 +102,7 @@ def _bridged(start: Gaussian, last: Any, step: Model, u: Array | None) -> Gaussi
     x = mv(step.A, last.mean) + (start.mean - last.next_mean)
     if (drive := step._drive(inputs)) is not None:
         x += drive.reshape(-1, len(x))[0]
-    P = symmetric(last.fading**2 * mm(step.A, last.cov, step.A.T)) + step._noise()[0]
+    P = symmetric(last.fading**2 * mm(step.A, last.cov, step.A.T)) + last.noise * step._noise()[0]
     P = jnp.where(jnp.isinf(start.cov), start.cov, P + (start.cov - last.next_cov))
     return Gaussian._of(x, P, jnp.zeros_like(P), start._counters)
 

@@ -23,6 +23,8 @@ from kfjax._core.host import (
 from kfjax._core.pytrees import Pytree
 from kfjax._engine.forms.gate import COUNTERS
 from kfjax._engine.passes.single import Tangents, no_tangents
+from kfjax._filters.adaptive import Adapted
+from kfjax._filters.streams import Stream
 from kfjax._models.intake import checks
 from kfjax._models.model import HeldInput, Model
 from kfjax._models.nonlinear import NonlinearModel
@@ -36,6 +38,7 @@ _MOMENTS = (
 )
 
 _FIELDS = ("mean", "cov", "_factor", "_counters", "_held", "_tangents")
+_UNSET = dict.fromkeys(("_last", "_stream"))  # fields that only a filter's result fills
 
 
 class Status(enum.IntEnum):
@@ -62,6 +65,7 @@ class LastStamp(Pytree):
     cov: Float[Array, "state state"] | None
     u: Float[Array, " input"] | None
     fading: Float[Array, ""]
+    noise: Float[Array, ""]  # the factor on Q
     next_mean: Float[Array, " state"]
     next_cov: Float[Array, "state state"]
 
@@ -86,6 +90,7 @@ class Gaussian(Printable):
     _held: HeldInput | None  # what a prediction assumed of the next input, under a linear hold
     _tangents: Tangents  # of `cov`, in parts that keep a vague start's derivative accurate
     _last: LastStamp | None
+    _stream: Stream | None
 
     def __init__(self, mean: Numbers, cov: Numbers) -> None:
         if cov is None:
@@ -99,7 +104,7 @@ class Gaussian(Printable):
         self.cov = to_device(checks.covariance("cov", cov, len(self.mean), varying=False), dtype)
         self._factor = to_device(np.zeros(self.cov.shape), dtype)
         self._counters = to_device(np.zeros(COUNTERS), dtype)
-        self._held = self._last = None
+        self._held = self._last = self._stream = None
         self._tangents = to_device(no_tangents(self._factor), dtype)
 
     @staticmethod
@@ -116,21 +121,21 @@ class Gaussian(Printable):
         tangents = no_tangents(cov) if tangents is None else tangents
         belief = object.__new__(Gaussian)
         vars(belief).update(
-            zip(_FIELDS, (mean, cov, factor, counters, held, tangents), strict=True), _last=None
+            zip(_FIELDS, (mean, cov, factor, counters, held, tangents), strict=True), **_UNSET
         )
         return belief
 
     def __getattr__(self, name: str) -> Any:
         """A field of a belief that was stepped on the host, moved to the device at first use."""
-        if name in (*_FIELDS, "_last") and hasattr(self, "_on_host"):
-            object.__setattr__(self, name, None if name == "_last" else self._on_host.field(name))
+        if name in (*_FIELDS, *_UNSET) and hasattr(self, "_on_host"):
+            object.__setattr__(self, name, None if name in _UNSET else self._on_host.field(name))
         return object.__getattribute__(self, name)
 
     @property
     def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
         """All the fields, which Equinox reads here to flatten a belief."""
         if hasattr(self, "_on_host"):
-            for name in (*_FIELDS, "_last"):
+            for name in (*_FIELDS, *_UNSET):
                 getattr(self, name)
         return super().__dict__
 
@@ -163,7 +168,7 @@ class Gaussian(Printable):
         return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        added = {"_tangents": no_tangents(state["cov"]), "_last": None}  # which an old one lacks
+        added = {"_tangents": no_tangents(state["cov"])} | _UNSET  # which an old one lacks
         vars(self).update(added | state)
 
     def _rows(self) -> Iterator[tuple[str, Any]]:
@@ -245,6 +250,7 @@ class Filtered(Series):
     - `status`: a `Status` code, which says why it is not `ok`.
     - `model`: the model that was used, from which `diagnose` finds the cause of a misfit.
     - `outlier`: with `robust=`, True for each reading that was refused. Otherwise None.
+    - `adapted`: with `adapt=`, the `Q` and `R` that each step used. Otherwise None.
     - `record`: `(y, u, start)` as they were filtered, for `diagnose` to filter again.
     """
 
@@ -259,10 +265,11 @@ class Filtered(Series):
     ok: Bool[Array, ""]
     status: Int[Array, ""]
     outlier: Bool[Array, "time output"] | None
+    adapted: Adapted | None = None
     # The call's own arguments, which join the result once it has left the compiled code.
     model: Model | NonlinearModel | None = None
     record: tuple | None = None
-    _options: dict | None = None  # the `fading`, `robust` and custom `method` that were given
+    _options: dict | None = None  # the settings that were not at their defaults, but a named method
 
     def _origin(self) -> tuple | None:
         """The model, y and u, if a plain run from a diffuse start may have left the state open."""

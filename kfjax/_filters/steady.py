@@ -6,17 +6,27 @@ Reference: Voevoda and Troshina, source 2 in docs/papers.md.
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import jit, unoptimised_jit
-from kfjax._core.arrays import all_finite, is_concrete, nan_unless
+from kfjax._core.arrays import Numbers, all_finite, is_concrete, nan_unless, to_device
 from kfjax._core.display import Printable
 from kfjax._core.padding import is_eager
 from kfjax._core.pytrees import from_fields
 from kfjax._engine.problem import noise_scale_of
-from kfjax._engine.updates import Gain, correlate, innovation_cov, predictor_gain, update_cov
+from kfjax._engine.updates import (
+    Gain,
+    correlate,
+    innovation_cov,
+    predict_cov,
+    predictor_gain,
+    update_cov,
+)
 from kfjax._filters.bucy import continuous_gain, is_definite
+from kfjax._filters.given_gain import checked_gain, error_noise
 from kfjax._linalg.factor import over_time
+from kfjax._linalg.lyapunov import settled_cov
 from kfjax._linalg.riccati import care, dare
 from kfjax._linalg.small import UNROLLED, eye, mm, symmetric, whitener
 from kfjax._linalg.solvability import why_no_solution
@@ -51,7 +61,7 @@ class SteadyState(Printable):
     ok: Bool[Array, ""]
 
 
-def steady_state(model: Model | ContinuousModel) -> SteadyState:
+def steady_state(model: Model | ContinuousModel, *, gain: Numbers = None) -> SteadyState:
     """The gain and covariance that the filter of a constant model settles to.
 
     For a `ContinuousModel`, with `W = G Q G'`:
@@ -66,14 +76,20 @@ def steady_state(model: Model | ContinuousModel) -> SteadyState:
 
     The observer is always stable, and has the model's offsets worked into its own.
 
-    A plant that is not detectable, or has a marginal mode that no noise drives, raises a
-    `ValueError` that says so.
+    With `gain`, of shape `(n, m)`, K is that, `L = A K`, and the covariances are the true ones of
+    its error, from a Lyapunov equation.
+
+    A plant that is not detectable, a marginal mode that no noise drives, or a gain that makes the
+    observer unstable, raises a `ValueError` that says so.
     """
     require_settling(model, "A steady state")
-    is_small = len(model.A) <= UNROLLED and is_eager(model)
-    result = _settle_unoptimised(model) if is_small else settle(model)
+    K = None
+    if gain is not None:
+        K = to_device(checked_gain(gain, *model._sizes()[:2], None), model.A.dtype)
+    is_small = len(model.A) <= UNROLLED and is_eager(model, K)
+    result = _settle_unoptimised(model, K) if is_small else settle(model, K)
     if is_concrete(model, result) and not result.ok:
-        raise no_steady_state(model)
+        raise no_steady_state(model) if K is None else _unstable(model, K)
     observer = with_step_of(model, result.observer)
     return from_fields(SteadyState, vars(result) | {"observer": observer})
 
@@ -97,6 +113,17 @@ def no_steady_state(model: LinearModel) -> ValueError:
     return ValueError(f"The filter has no stable steady state, because {reason}.")
 
 
+def _unstable(model: LinearModel, K: Array) -> ValueError:
+    """The same for a given gain."""
+    A, KC = np.asarray(model._validate().A), np.asarray(K) @ np.asarray(model.C)
+    name, poles = ("A - K C", A - KC) if model._continuous else ("A (I - K C)", A - A @ KC)
+    worst = max(np.linalg.eigvals(poles), key=np.real if model._continuous else np.abs)
+    return ValueError(
+        f"With this gain the observer is unstable, so it has no steady state: {name} has the "
+        f"eigenvalue {worst:.6g}."
+    )
+
+
 def steady_gain(model: Model) -> tuple[Float[Array, "state state"], Gain]:
     """The settled covariance of the prediction, and its measurement update. NaN on failure."""
     A, C, R, (W, GN) = model.A, model.C, model.R, model._noise()
@@ -113,14 +140,24 @@ def input_matrices(model: LinearModel) -> tuple[Float[Array, "n p"], Float[Array
 
 
 @jit
-def settle(model: Model | ContinuousModel) -> SteadyState:
+def settle(model: Model | ContinuousModel, K: Array | None = None) -> SteadyState:
     """`steady_state`, unchecked."""
     A, C, R, (B, D) = model.A, model.C, model.R, input_matrices(model)
     # Under a linear hold the observer's state is `x⁻ - B_ramp u`, which needs no future input.
     ramp: Any = jnp.zeros_like(B) if getattr(model, "B_ramp", None) is None else model.B_ramp  # type: ignore[union-attr]
     B, D = B + mm(A, ramp) - ramp, D + mm(C, ramp)
     fields: tuple[Array, Array, Array | None, Array | None, Array]
-    if isinstance(model, Model):
+    if K is not None:
+        (W, GN), is_discrete = model._noise(), not model._continuous
+        L = mm(A, K) if is_discrete else K
+        P = symmetric(settled_cov(A - mm(L, C), error_noise(L, W, R, GN), is_discrete))
+        P = nan_unless(model._valid(), P)
+        if is_discrete:
+            cov = predict_cov(eye(len(A), A) - mm(K, C), P, mm(K, R, K.T))
+            fields = K, cov, L, P, symmetric(innovation_cov(P, C, R))
+        else:
+            K, fields = jnp.zeros_like(L), (L, P, None, None, R)
+    elif isinstance(model, Model):
         P, update = steady_gain(model)
         K, L = update.K, predictor_gain(A, update)
         fields = K, update.cov, L, P, symmetric(innovation_cov(P, C, R))

@@ -4,14 +4,15 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._backend import with_tangents_from
-from kfjax._core.arrays import Numbers, all_finite, cast, shape_error
+from kfjax._core.arrays import Numbers, all_finite, cast, numpy_for, shape_error
 from kfjax._core.display import Printable
 from kfjax._core.padding import Padding
-from kfjax._core.pytrees import structure
+from kfjax._core.pytrees import from_fields, structure
 from kfjax._engine.loop import StepResult
 from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending
@@ -24,12 +25,18 @@ from kfjax._filters import failure, kalman
 from kfjax._filters.call import Call
 from kfjax._filters.driver import Outcome, Task, as_rows, execute, outcome_of
 from kfjax._filters.methods import automatic
-from kfjax._filters.results import Gaussian, Series
+from kfjax._filters.pauses import has_stamps, resumed, stamped
+from kfjax._filters.results import Gaussian, LastStamp, Series
+from kfjax._filters.streams import AUTO, default, settled
 from kfjax._linalg.blocks import joint
 from kfjax._linalg.factor import over_time
 from kfjax._linalg.small import mm
 from kfjax._models.faults import Faults, augment, checked_fault_record, joined
 from kfjax._models.model import HeldInput, Model
+
+_OPTIMAL = default("optimal")
+
+_JOINT = "mean", "cov", "fault_mean", "fault_cov", "cross_cov"
 
 
 class TwoStageBelief(Printable):
@@ -47,6 +54,9 @@ class TwoStageBelief(Printable):
     _coupling: Float[Array, "state fault"]
     _factor: Float[Array, "joint joint"]
     _held: HeldInput | None
+    _last: LastStamp | None = None  # of `[x, f]`
+    _method: str = eqx.field(static=True, default="optimal")
+    _form: str = eqx.field(static=True, default="auto")
 
     def augmented(self) -> Gaussian:
         """The same belief about `[x, f]`, for use with `augment(model, faults)`."""
@@ -54,7 +64,8 @@ class TwoStageBelief(Printable):
         if held is not None:
             held = HeldInput(jnp.pad(held.B_ramp, ((0, len(self.fault_mean)), (0, 0))), held.u)
         cov = joint(self.cov, self.cross_cov, self.fault_cov)
-        return Gaussian._of(mean, cov, self._factor, None, held)
+        whole = Gaussian._of(mean, cov, self._factor, None, held)
+        return from_fields(Gaussian, vars(whole) | {"_last": self._last})
 
     def _rows(self) -> Iterator[tuple[str, Any]]:
         return (row for row in super()._rows() if not row[0].startswith("_"))
@@ -101,8 +112,8 @@ def two_stage_filter(
     y: Numbers,
     u: Numbers = None,
     *,
-    method: str = "optimal",
-    form: str = "auto",
+    method: str = _OPTIMAL,
+    form: str = AUTO,
     start: TwoStageBelief | TwoStageFiltered | None = None,
 ) -> TwoStageFiltered:
     """Estimate n states and p faults with a filter for each, in place of one for n + p states.
@@ -119,18 +130,27 @@ def two_stage_filter(
     - `form`: `"covariance"` is the fastest, and `"sqrt"` solves what `filter` does. `"auto"` tries
       the first, and turns to the second if that loses its digits.
     - `start`: an earlier result, or its `.next`, continues a long record. The pieces'
-      log-likelihoods add up.
+      log-likelihoods add up, and `method` and `form` stay unless they are given again.
 
     If round-off spoils an estimate, `ok` is False, and a call that is not traced warns. The warning
     counts the faults as the states from n on.
     """
+    start = _belief(start)
+    earlier = {} if start is None else {"method": start._method, "form": start._form}
+    method, form = settled(earlier, method=method, form=form).values()
     if method not in ("optimal", "friedland"):
         hint = f" Did you mean form={method!r}?" if method in ("covariance", "sqrt") else ""
         raise ValueError(f'method must be "optimal" or "friedland", not {method!r}.{hint}')
     if form not in ("auto", "covariance", "sqrt"):
         raise ValueError(f'form must be "auto", "covariance" or "sqrt", not {form!r}.')
-    model, faults, y, u = checked_fault_record(model, faults, y, u)
-    start = _checked_start(start, model, faults)
+    given, (model, faults, y, u) = model, checked_fault_record(model, faults, y, u)
+    if start is not None:
+        if start.cross_cov.shape != (expected := (len(model.x0), len(faults.f0))):
+            raise shape_error("start.cross_cov", start.cross_cov.shape, f"{expected}")
+        start = cast(start, y.dtype)
+    timed = augment(given, faults) if has_stamps(given) else None
+    if start is not None and start._last is not None:
+        start = _resumed(start, timed, u)
     task = _TwoStageFiltering(Call(model, y, u), faults, start)
     step = OnCovariances(
         coupling=None if start is None else start._coupling,
@@ -140,22 +160,42 @@ def two_stage_filter(
         is_coupled=start is not None or faults.cross_P0 is not None,
         is_anchored=method == "optimal",
     )
-    if form == "auto":
-        return execute(task, automatic(step, task.call))
-    return execute(task, Method(step.sturdier() if form == "sqrt" else step))
+    chosen = Method(step.sturdier() if form == "sqrt" else step)
+    result = execute(task, automatic(step, task.call) if form == "auto" else chosen)
+    changes: dict[str, Any] = {"_method": method, "_form": form}
+    if timed is not None:
+        last = {
+            name: numpy_for(rows).asarray(rows)[-1]
+            for name, rows in vars(result).items()
+            if name in _JOINT
+        }
+        whole = from_fields(TwoStageBelief, vars(result.next) | last).augmented()
+        rows = whole.mean[None], whole.cov[None], u
+        changes["_last"] = stamped(result.next.augmented(), timed, *rows)._last
+    ahead = from_fields(TwoStageBelief, vars(result.next) | changes)
+    return from_fields(TwoStageFiltered, vars(result) | {"next": ahead})
 
 
-def _checked_start(start: object, model: Model, faults: Faults) -> TwoStageBelief | None:
-    if start is None:
-        return None
+def _belief(start: object) -> TwoStageBelief | None:
     start = start.next if isinstance(start, TwoStageFiltered) else start
-    if not isinstance(start, TwoStageBelief):
+    if not isinstance(start, TwoStageBelief | None):
         raise ValueError(
             f"start must be the .next of a two-stage filter's result, not a {type(start).__name__}."
         )
-    if start.cross_cov.shape != (expected := (len(model.x0), len(faults.f0))):
-        raise shape_error("start.cross_cov", start.cross_cov.shape, f"{expected}")
-    return cast(start, model.x0.dtype)
+    return start
+
+
+def _resumed(start: TwoStageBelief, model: Model | None, u: Array | None) -> TwoStageBelief:
+    """The belief at the first stamp of the augmented model."""
+    whole, n = resumed(start.augmented(), model, u), len(start.mean)
+    fields = dict(zip(_JOINT, _parted(whole.mean, whole.cov, n), strict=True), _last=None)
+    fields |= {"_factor": whole._factor, "_held": None if whole._held is None else start._held}
+    return from_fields(TwoStageBelief, vars(start) | fields)
+
+
+def _parted(x: Array, P: Array, n: int) -> tuple[Array, ...]:
+    """The fields named in `_JOINT`, from the moments of `[x, f]`."""
+    return x[:n], P[:n, :n], x[n:], P[n:, n:], P[:n, n:]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,12 +206,7 @@ class _TwoStagePass(Filter):
 
     def row(self, moments: Moments, step: StepResult, update: object) -> dict[str, Array | None]:
         n, (U, V) = self.states, step.gain.link
-        return {
-            "mean": moments.mean[:n],
-            "cov": moments.cov[:n, :n],
-            "fault_mean": moments.mean[n:],
-            "fault_cov": moments.cov[n:, n:],
-            "cross_cov": moments.cov[:n, n:],
+        return dict(zip(_JOINT, _parted(moments.mean, moments.cov, n), strict=True)) | {
             "fault_free_mean": moments.mean[:n] - mm(V, moments.mean[n:]),
             "innovation": moments.innovation,
             "innovation_cov": moments.innovation_cov,
@@ -223,13 +258,10 @@ class _TwoStageFiltering(Task[TwoStageFiltered]):
         problem = call.problem()
         rows, ending = _TwoStagePass(n).run(method, problem)
         x, P, outcome = ending.mean[:, 0], ending.cov, outcome_of(call, problem.system, ending)
-        # After a diffuse start the factor is not in the stages' form.
+        # After a diffuse start the coupling does not go with the factor.
         factor = ending.factor * (problem.system.unknown is None)
         held = self.call.held_input()
-        assert ending.memory is not None
-        ahead = TwoStageBelief(
-            x[:n], P[:n, :n], x[n:], P[n:, n:], P[:n, n:], ending.memory, factor, held
-        )
+        ahead = TwoStageBelief(*_parted(x, P, n), ending.memory[0], factor, held)  # type: ignore[call-arg, arg-type]
         fields = as_rows(rows, call.y) | outcome.fields
         return TwoStageFiltered(**fields, log_likelihood=ending.log_likelihood, next=ahead), outcome
 

@@ -6,8 +6,10 @@ from jaxtyping import Array, Bool, Float
 from kfjax._backend import fast_path
 from kfjax._core.arrays import nan_unless
 from kfjax._engine.bounded import scan_record
-from kfjax._engine.updates import Covariance
+from kfjax._engine.diffuse.posterior import with_infinity
+from kfjax._engine.updates import Covariance, nonnegative
 from kfjax._filters.bucy import Interval, continuous_gain, riccati_terms
+from kfjax._filters.given_gain import Directions, rescaled
 from kfjax._linalg.factor import semidefinite_whitener
 from kfjax._linalg.flow import flow_over
 from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric
@@ -21,19 +23,27 @@ _MOST_LOSS = -0.6
 def integrate(
     start: tuple[Array, Covariance],
     mismatch: Covariance | None,
+    stated: tuple[Covariance, Directions | None] | None,
     intervals: Interval,
     length: Array | None,
     *,
     fast: bool,
     is_unknown: bool,
 ) -> dict[str, Array]:
-    """The results at each stamp, from `x0` and the steady covariance."""
+    """The results at each stamp, from `x0` and the steady covariance.
+
+    `stated` is the true covariance of the start and its diffuse states, if there is no block.
+    """
 
     def step(carry: tuple, now: Interval) -> tuple[tuple, dict[str, Array]]:
         x, P, Phi, J, h = carry
         d, Z, is_fixed = _start_error(J, h, mismatch, is_unknown)
         mean, cov = x + mm(Phi, d), P + symmetric(mm(Phi, Z, Phi.T))
         gain = continuous_gain(cov, now.C, now.whitener(), now.GN)
+        if stated is not None:
+            cov = nonnegative(cov + symmetric(mm(Phi, stated[0] - start[1], Phi.T)))
+            if stated[1] is not None:
+                cov = with_infinity(cov, D := rescaled(mm(Phi, stated[1])), D)
         cov, Z = (jnp.where(is_fixed, each, jnp.inf) for each in (cov, Z))
         vectors = {"mean": mean, "initial_error": d, "innovation": now.y - mm(now.C, mean)}
         row = {name: column[:, 0] for name, column in vectors.items()}

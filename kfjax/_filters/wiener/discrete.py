@@ -18,7 +18,8 @@ from kfjax._engine.passes.kalman import Filter
 from kfjax._engine.problem import Problem, Record, System
 from kfjax._engine.step import Step
 from kfjax._engine.updates import Covariance, Moments
-from kfjax._filters.wiener.steps import Block
+from kfjax._filters.given_gain import Open
+from kfjax._filters.wiener.steps import Block, StartError
 from kfjax._linalg.small import eye, mm
 
 Rows = dict[str, Array]
@@ -28,11 +29,13 @@ class WienerPass(Filter):
     """The fields of a `WienerFiltered`. An unknown start error is a diffuse start."""
 
     def row(self, moments: Moments, step: StepResult, update: DiffuseUpdate | None) -> Rows:
+        if isinstance(link := step.gain.link, Open):
+            moments = link.marked(moments)
         if update is not None:
             known = update.after
             error, cov = known.mean, with_infinity(mm(known.U, known.U.T), known.V, known.V)
-        elif (block := step.gain.link) is not None:  # this step's change, which `body` sums
-            error, cov = mm(block.K, moments.innovation), block.cov
+        elif isinstance(link, StartError):  # this step's change, which `body` sums
+            error, cov = mm(link.K, moments.innovation), link.cov
         else:
             error, cov = jnp.zeros_like(moments.mean), jnp.zeros_like(moments.cov)
         row = {k: v for k, v in moments._asdict().items() if not k.startswith(("pred", "outlier"))}

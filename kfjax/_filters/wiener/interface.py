@@ -14,12 +14,13 @@ from kfjax._engine.step import LinearStep
 from kfjax._filters import bucy, failure
 from kfjax._filters.call import Call
 from kfjax._filters.driver import Outcome, Task, as_rows, execute, outcome_of
+from kfjax._filters.given_gain import GivenGain, diffuse_directions
 from kfjax._filters.methods import automatic
 from kfjax._filters.results import Series
 from kfjax._filters.steady import no_steady_state, require_settling, settle
 from kfjax._filters.wiener import continuous
 from kfjax._filters.wiener.discrete import WienerPass, run_block
-from kfjax._filters.wiener.steps import Block, HeldGain
+from kfjax._filters.wiener.steps import Block
 from kfjax._linalg.factor import is_covariance
 from kfjax._linalg.riccati import dare, dare_on_host
 from kfjax._linalg.small import eye, plus, symmetric
@@ -64,10 +65,12 @@ def wiener_filter(
 ) -> WienerFiltered:
     """Filter with the steady gain from the first step, and correct for a wrong `x0`.
 
-    The filter starts at `x0` and ignores `P0` and `diffuse`. It takes `x[0] - x0` to be the steady
-    error plus a start error d, whose covariance Π is `mismatch`. That may be singular, or
-    `"unknown"`, or None for no start error. The result equals the Kalman filter's from the steady
-    covariance plus Π.
+    The filter starts at `x0`. It takes `x[0] - x0` to be the steady error plus a start error d,
+    whose covariance Π is `mismatch`. That may be singular, or `"unknown"`. The result equals the
+    Kalman filter's from the steady covariance plus Π, in place of the model's `P0`.
+
+    With no `mismatch` there is no block, and `cov` is the true covariance of the error from the
+    model's start: its `P0`, infinity for a diffuse state, or else the steady error.
 
     The innovations e of the constant-gain estimate `x_w` see d through a known matrix Φ, at first
     the identity, so a block estimates d by least squares. With L the predictor gain, each step is
@@ -85,9 +88,11 @@ def wiener_filter(
 
     - `hold_gain`: what happens at a NaN in y. By default the gain leaves its steady value, as a
       Kalman filter's would, and settles again. If True it stays, as in a device, and a missing
-      channel corrects nothing. Either way `cov` is the true covariance of the error. After a gap
-      a held gain's innovations are not white, and `log_likelihood` only sums their densities.
-      It needs a `Model` and no `mismatch`.
+      channel corrects nothing. Either way `cov` is the true covariance of the error. It needs a
+      `Model` and no `mismatch`.
+
+    Where a gain is not the best one, its innovations are not white, and `log_likelihood` only sums
+    their densities. In those, a diffuse state counts as starting with the steady error.
     """
     require_settling(model, "The Wiener filter")
     _require_options(model, mismatch, times, hold_gain)
@@ -96,11 +101,11 @@ def wiener_filter(
         call = call._replace(intervals=bucy.checked_intervals(times, call))
     cov = _checked_mismatch(mismatch, len(call.model.x0), call.y.dtype)
     task = _WienerFiltering(
-        call, cov, _known_steady_cov(call), is_unknown=isinstance(mismatch, str)
+        call, cov, _known_steady_cov(call), isinstance(mismatch, str), hold_gain
     )
     if cov is not None and times is None:
         return execute(task, automatic(COVARIANCE, call))  # the form of the block
-    return execute(task, Method(HeldGain() if hold_gain else COVARIANCE))
+    return execute(task, Method(COVARIANCE))
 
 
 def _known_steady_cov(call: Call) -> np.ndarray | None:
@@ -146,6 +151,7 @@ class _WienerFiltering(Task[WienerFiltered]):
     mismatch: Float[Array, "state state"] | None
     steady: Float[Array, "state state"] | np.ndarray | None
     is_unknown: bool = static(False)
+    holds_gain: bool = static(False)
 
     def width(self, n: int, m: int) -> int:
         return 4 * n * n + 2 * (n + m) * (m + 2)
@@ -160,6 +166,16 @@ class _WienerFiltering(Task[WienerFiltered]):
             return self._discrete(call, mismatch, method)
         return self._continuous(call, mismatch)
 
+    def _stated(self, steady: Array) -> tuple[Array, Array | None] | None:
+        """The covariance of the start and its diffuse states, if the model's start counts."""
+        model = self.call.model
+        has_cov, flags = model.P0 is not None or model.stationary, np.array(model.diffuse)
+        if self.mismatch is not None or self.is_unknown or not (has_cov or flags.any()):
+            return None
+        P = model._start_cov() + steady * np.outer(flags, flags) if has_cov else steady
+        P = nan_unless(is_covariance(P) & all_finite(steady), P)
+        return P, diffuse_directions(model.diffuse, P.dtype)
+
     def _discrete(
         self, call: Call, mismatch: Array | None, method: Method
     ) -> tuple[WienerFiltered, Outcome]:
@@ -168,23 +184,31 @@ class _WienerFiltering(Task[WienerFiltered]):
         P = dare(system.A.T, system.C.T, system.W, system.R, system.N) if P is None else P
         P = system.P0 + P
         unknown = eye(len(P), P) if self.is_unknown else None
-        problem = Problem(system._replace(P0=plus(P, mismatch), unknown=unknown), observed, record)
+        P0, directions = (stated := self._stated(P)) or (plus(P, mismatch), None)
+        problem = Problem(system._replace(P0=P0, unknown=unknown), observed, record)
+        if self.holds_gain:
+            steady, _ = COVARIANCE.update_cov(system, P, jnp.ones_like(observed[0]), False)
+            method = Method(GivenGain(steady.K, steady.J, unknown=directions))
+        elif stated is not None:
+            method = Method(GivenGain(design=P, unknown=directions))
         if mismatch is None:
             rows, ending = WienerPass().run(method, problem)
         else:
             assert isinstance(method.step, LinearStep)
             rows, ending = run_block(method.replace(step=Block(P, mismatch, method.step)), problem)
+        given = mismatch if stated is None else jnp.where(all_finite(P), P0, 0)
         outcome = outcome_of(
-            call, system._replace(P0=plus(system.P0, mismatch)), ending._replace(cov=P)
+            call, system._replace(P0=plus(system.P0, given)), ending._replace(cov=P)
         )
         fields = as_rows(rows, call.y) | outcome.fields
         return WienerFiltered(**fields, log_likelihood=ending.log_likelihood), outcome
 
     def _continuous(self, call: Call, mismatch: Array | None) -> tuple[WienerFiltered, Outcome]:
         P, (intervals, valid) = settle(call.model).cov, bucy.intervals_of(call)
-        start = call.model.x0[:, None], P
+        start, stated = (call.model.x0[:, None], P), self._stated(P)
+        valid &= all_finite(stated) | ~all_finite(P)
         fields = continuous.integrate(
-            start, mismatch, intervals, call.length, is_unknown=self.is_unknown
+            start, mismatch, stated, intervals, call.length, is_unknown=self.is_unknown
         )
         is_sound = valid & all_finite(fields["mean"], fields["gain"])
         fields["innovation"] = jnp.where(intervals.observed[..., 0], fields["innovation"], jnp.nan)

@@ -1,4 +1,4 @@
-"""The steps of the Wiener filter in discrete time: the steady gain, and the block beside it."""
+"""The step of the Wiener filter in discrete time: the steady gain, and the block beside it."""
 
 import dataclasses
 from typing import NamedTuple
@@ -16,43 +16,9 @@ from kfjax._engine.updates import (
     ObservedNow,
     Triangle,
     correlate,
-    innovation_cov,
     log_det,
-    on_observed,
-    predict_cov,
-    predictor_gain,
 )
-from kfjax._linalg.small import diagonal, eye, mm, plus, symmetric, whitener
-
-
-def steady_update(system: System) -> Gain:
-    """The update of every step without a gap, if `system.P0` is the steady covariance."""
-    return COVARIANCE.update_cov(system, system.P0, jnp.ones((len(system.R), 1), bool), False)[0]
-
-
-class HeldGain(LinearStep):
-    """The steady gain on whichever channels are observed, and the true covariance of its error."""
-
-    def prepare(self, system: System) -> System:
-        return system._replace(prepared=steady_update(system))
-
-    def update_cov(
-        self, system: System, cov_state: Covariance, observed: ObservedNow, fast: bool
-    ) -> tuple[Gain, Covariance]:
-        P, C, R, steady = cov_state, system.C, system.R, system.prepared
-        K, J = steady.K * observed.T, None if steady.J is None else steady.J * observed.T
-        Z = jnp.where(observed, whitener(on_observed(innovation_cov(P, C, R), observed)), 0)
-        cov = predict_cov(eye(len(P), P) - mm(K, C), P, mm(K, R, K.T))
-        return Gain(K, cov, Triangle(Z), log_det(diagonal(Z), observed), J), P
-
-    def predict_cov(
-        self, system: System, gain: Gain, cov_state: Covariance
-    ) -> tuple[Covariance, None]:
-        """The error moves by `A - L C`, and gains `w - L v`."""
-        L = predictor_gain(system.A, gain)
-        W = system.W + mm(L, system.R, L.T)
-        W = W if system.N is None else W - mm(L, system.N.T) - mm(system.N, L.T)
-        return predict_cov(system.A - mm(L, system.C), cov_state, W), None
+from kfjax._linalg.small import diagonal, eye, mm, plus, symmetric
 
 
 class StartError(NamedTuple):
