@@ -187,7 +187,7 @@ def _settings(start: object, **given: Any) -> dict[str, Any]:
 
 def bare_log_likelihood(call: Call, method: str = "auto", *, fallback: bool = True) -> Array:
     """`log_likelihood` for a fit: NaN on failure, and no check of round-off at trial points."""
-    chosen = choose(method, call)
+    chosen = choose(method, call).replace(may_share=call.observed is not None)
     return _unchecked(call, chosen if fallback else chosen.replace(falls_back=False))
 
 

@@ -87,7 +87,7 @@ class Likelihood(eqx.Module):
             length = jnp.where(wanted, len(y) if length is None else length, 1)
         call = Call(model, y, record.u, length=None if self.method == "parallel" else length)
         if record.refused is None:
-            return call._replace(gate=gate), faults
+            return call._replace(gate=gate, observed=record.observed), faults
         return call._replace(y=jnp.where(record.refused, jnp.nan, y)), faults
 
     def _discrete(self, system: Plant, record: Records) -> tuple[Any, Faults | None, Array]:

@@ -129,3 +129,28 @@ def test_a_seasonal_search_starts_at_the_given_values_and_writes_their_model():
     built, _ = part_space(blank, NILE[None, :, None])[2](values)
     assert_allclose(built.A, given.A, atol=1e-12)
     assert_allclose(built.G, given.G, atol=1e-12)
+
+
+def two_peaks():
+    return np.array(kf.simulate(models.arma([1.3, -0.8], [-1.2, 0.6]), jax.random.key(2), 200).y)
+
+
+@pytest.mark.slow
+def test_a_traced_fit_finds_the_highest_peak_too():
+    y = two_peaks()
+    fit = jax.jit(lambda y: kf.fit(models.arma(2, 2), y))(y)
+    assert fit.converged
+    assert_allclose(fit.loss, 282.1, atol=0.05)  # the first start alone ends at 298.7
+    peer = sm.tsa.ARIMA(y, order=(2, 0, 2))
+    best = optimum(peer, start_params=[0, 1.3, -0.8, -1.2, 0.6, 1])
+    assert_allclose(fit.log_likelihood, best.llf, atol=1e-3)
+
+
+@pytest.mark.parametrize("every", [1, 3])
+def test_traced_models_and_records_have_the_same_starts(every):
+    def starts(model, y):
+        return [layout.start for layout in part_space(model, y[None])[1]]
+
+    model, y = models.arma([1.3, -0.99], 2), two_peaks()
+    y[(np.arange(200) % every > 0) | (np.arange(200) % 17 == 0)] = np.nan
+    assert_allclose(jax.jit(starts)(model, y), starts(model, y), atol=1e-9, equal_nan=False)

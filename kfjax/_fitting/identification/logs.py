@@ -122,6 +122,11 @@ def excitation(segments: list[Segment], outputs: int, depth: int) -> float:
     return best
 
 
+def rested(segments: list[Segment], steps: int) -> list[Segment]:
+    """The segments, each after so many steps at its first row."""
+    return [np.pad(z, [(steps, 0), (0, 0)], "edge") for z in segments]
+
+
 def folds(segments: list[Segment], count: int) -> Folds:
     """The segments, laid end to end and cut into `count` stretches of equal length."""
     starts = np.cumsum([0, *map(len, segments)])

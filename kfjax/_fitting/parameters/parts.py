@@ -3,11 +3,14 @@
 from types import ModuleType
 
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
-from kfjax._core.arrays import is_concrete, numpy_for
+from kfjax._core.arrays import numpy_for
 from kfjax._fitting.optimiser.control_flow import Value
 from kfjax._fitting.optimiser.search import Bounds, Layout
+from kfjax._fitting.parameters.free import readable
+from kfjax._fitting.parameters.guesses import drawn_in, free_numbers, guesses
 from kfjax._fitting.parameters.spaces import LayoutBuilder
 from kfjax._models.faults import Faults
 from kfjax._models.model import Model
@@ -21,8 +24,6 @@ _ACCUMULATING = 0.1  # of a noise that a diffuse state sums
 _TRAILING = 0.01  # of the others, in a start at which one variance leads
 # Steps times states cubed, up to which a search takes seconds, and so can have several starts.
 _QUICK = 3e7
-# A first guess keeps its poles and zeros this far inside the unit circle, where it can still move.
-_MOST_RADIUS = 0.98
 
 
 def part_space(
@@ -68,11 +69,11 @@ def part_space(
     edge = np.where(is_ma, np.pi / 2, np.nan)
     bounds = Bounds(np.stack([-edge, edge]), np.full(len(edge), 2 * np.pi))
     usual = layout.layout(bounds if is_ma.any() else None)
-    starts = _starts(model, space, usual.start, y)
-    if xp is np and y.shape[0] * y.shape[1] * model._sizes()[0] ** 3 <= _QUICK:
-        starts = [np.array(each) for each in dict.fromkeys(map(tuple, starts))]
-    else:
+    starts = _starts(model, space, usual.start, y if xp is np else lax.stop_gradient(y))
+    if y.shape[0] * y.shape[1] * model._sizes()[0] ** 3 > _QUICK:
         starts = starts[:1]
+    elif xp is np:
+        starts = [np.array(each) for each in dict.fromkeys(map(tuple, starts))]
     return space, [usual._replace(start=start) for start in starts], Writer(model, unknowns, faults)
 
 
@@ -99,7 +100,7 @@ def _noise_gains(model: Model, xp: ModuleType) -> Value:
 def _starts(model: Structural, space: Unknowns, start: np.ndarray, y: Value) -> list[Value]:
     """The usual start, and more for the other peaks of the likelihood."""
     xp, spans = numpy_for(y), {each.name: (each, span) for each, span in space.spans()}
-    starts, identity = np.tile(start, (4, 1)), np.eye(len(start))
+    starts, identity = start[None], np.eye(len(start))
     # A pole that leaves a correlation of one half between a reading and the next.
     seen = ~xp.isnan(y).all(-1)
     is_inside = (xp.cumsum(seen, 1) > 0) & (xp.cumsum(seen[:, ::-1], 1)[:, ::-1] > 0)
@@ -109,15 +110,17 @@ def _starts(model: Structural, space: Unknowns, start: np.ndarray, y: Value) -> 
             if own := spans.get(f"{part.name}.{label}"):
                 starts = starts + (_given(model, own[0]) @ identity[own[1]])[None]
         if both := [spans[k] for k in (f"{part.name}.ar", f"{part.name}.ma") if k in spans]:
-            is_alone = is_concrete(y) and len(model.parts) == 1
+            series = _differenced(part, y[..., 0]) if len(model.parts) == 1 else None
             if any(part.lags[:2]):  # small enough to be stationary and invertible
                 size = sum(len(span) for _, span in both)
                 rows = [np.full(size, share / size) for share in (0, 0.1, 0.5, -0.5)]
             else:
-                rows = _guesses(part, _differenced(part, y[..., 0]) if is_alone else None, pole)
-            given = np.concatenate([_given(model, each) for each, _ in both])
-            rows[0] = given if given.any() else rows[0]
-            starts = starts + xp.stack(rows) @ identity[[i for _, span in both for i in span]]
+                rows = guesses(part.ar, part.ma, series, pole)
+            given = xp.concatenate([_given(model, each) for each, _ in both])
+            rows[0] = xp.where(given.any(), given, rows[0])
+            moves = xp.stack(rows) @ identity[[i for _, span in both for i in span]]
+            shape = max(len(starts), len(moves)), len(start)
+            starts = xp.resize(starts, shape) + xp.resize(moves, shape)
     # Parts compete to explain the same movement, so each variance gets a start at which it leads.
     is_variance = identity[[span[0] for each, span in spans.values() if each.field == "Q"]]
     leaders = is_variance if len(is_variance) > 1 else ()
@@ -125,17 +128,16 @@ def _starts(model: Structural, space: Unknowns, start: np.ndarray, y: Value) -> 
     return [*starts, *led]
 
 
-def _given(model: Model, unknown: Unknown) -> np.ndarray:
-    """The free numbers of the AR or MA coefficients that the model holds. Zeros if it is traced."""
+def _given(model: Model, unknown: Unknown) -> Value:
+    """The free numbers of the AR or MA coefficients that the model holds."""
     _, field, rows, column, size, period, lags = unknown
-    if not is_concrete(M := getattr(model, field)):
-        return np.zeros(size or 1)
-    sign, first = 1 if field == "A" else -1, np.asarray(M, float).reshape(-1, *M.shape[-2:])[0]
-    a = sign * first[list(rows), column][period - 1 :: period][: max(lags, default=size)]
+    M = readable(getattr(model, field)).astype(float)
+    sign, first = 1 if field == "A" else -1, M.reshape(-1, *M.shape[-2:])[0]
+    a = sign * first[np.array(rows), column][period - 1 :: period][: max(lags, default=size)]
     if not lags:
-        return _free(a)
+        return free_numbers(a)
     chosen = np.array(lags) - 1
-    return sign * _drawn_in(at_lags(a[chosen], lags))[chosen]
+    return sign * drawn_in(at_lags(a[chosen], lags))[chosen]
 
 
 def _differenced(part: Part, y: np.ndarray) -> np.ndarray:
@@ -143,64 +145,3 @@ def _differenced(part: Part, y: np.ndarray) -> np.ndarray:
     for lag in [1] * part.differences + [period] * seasonal_differences:
         y = y[:, lag:] - y[:, :-lag]
     return y
-
-
-def _guesses(part: Part, y: np.ndarray | None, pole: Value) -> list[Value]:
-    """Four starts for the AR and then the MA coefficients.
-
-    Two are fitted to the records y if they allow it, and else have just the `pole`, or minus it.
-    The others have a pole and a zero that nearly cancel, at each end of the spectrum: from
-    elsewhere a search does not find such a peak.
-    """
-    p, q = part.ar, part.ma
-    single = numpy_for(pole).arcsin(pole) * np.eye(1, p + q)[0] * (p > 0)
-    fitted = _hannan_rissanen(p, q, y)
-    rows = [single, single] if fitted is None else 2 * [np.r_[_free(fitted[0]), _free(-fitted[1])]]
-    if y is not None and is_concrete(pole) and (fitted is None or pole > 0.5):
-        rows[1] = -single if fitted is None else single  # gaps blur the fit, and the pole's sign
-    for root in (0.9, -0.9) if p and q else ():
-        ar, ma = _hannan_rissanen(p - 1, q - 1, y) or (np.zeros(p - 1), np.zeros(q - 1))
-        ar, ma = np.convolve(np.r_[1, -ar], [1, -root]), np.convolve(np.r_[1, ma], [1, -0.9 * root])
-        rows.append(np.r_[_free(-ar[1:]), _free(-ma[1:])])
-    return (2 * rows)[:4]
-
-
-def _drawn_in(a: np.ndarray) -> np.ndarray:
-    """AR coefficients, with the roots drawn in if any is too far out."""
-    radius = np.abs(np.roots(np.r_[1, -a])).max(initial=_MOST_RADIUS)
-    return a * (_MOST_RADIUS / radius) ** np.arange(1, len(a) + 1)
-
-
-def _free(a: np.ndarray) -> np.ndarray:
-    """The inverse of `coefficients`, for roots that are drawn in."""
-    a, partial = _drawn_in(a), np.zeros(len(a))
-    for k in reversed(range(len(a))):
-        partial[k] = a[k]
-        a = (a[:k] + a[k] * a[:k][::-1]) / (1 - a[k] ** 2)
-    return np.arcsin(partial)
-
-
-def _hannan_rissanen(p: int, q: int, y: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:
-    """Regress y on its past and on the errors of a long autoregression.
-
-    None unless most readings follow another: with gaps between them all it would find nothing.
-    Reference: Brockwell and Davis, "Introduction to Time Series and Forecasting", 2016.
-    """
-    if y is None or not p + q:
-        return None
-    if 2 * np.isfinite(np.diff(y)).sum() <= (measured := np.isfinite(y).sum()):
-        return None
-    long = max(min(int(np.log(measured) ** 2), measured // 8), p + q) if q else 0
-    # Records are laid end to end, with gaps between them that no lag reaches across.
-    y = np.pad(y - np.nanmean(y), [(0, 0), (long + p + q, 0)], constant_values=np.nan).ravel()
-
-    def lags(x: np.ndarray, count: int) -> list[np.ndarray]:
-        return [np.roll(x, k + 1) for k in range(count)]
-
-    def regress(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        X, known = np.nan_to_num(np.column_stack(columns)), np.isfinite(y)  # a gap is the mean
-        weights = np.linalg.lstsq(X[known], y[known])[0]
-        return weights, y - X @ weights
-
-    weights, _ = regress(lags(y, p) + (lags(regress(lags(y, long))[1], q) if q else []))
-    return weights[:p], weights[p:]
