@@ -19,7 +19,6 @@ from kfjax._core.arrays import (
     to_device,
 )
 from kfjax._core.padding import Padding
-from kfjax._core.pytrees import from_fields
 from kfjax._engine import rounding
 from kfjax._engine.diffuse.initial import diffuse_start
 from kfjax._engine.forms.gate import COUNTERS, Gated
@@ -199,6 +198,8 @@ def checked_call(
     traced, y, u = checked_record(traced_for(model, u, y), y, u)
     if start is not None:
         start = resumed(checked_belief("start", start, model, y.dtype), model, u)
+        if start._stream is not None:  # its settings are the caller's to read
+            start = start._in(Stream({}, start._stream.kept))
     gate = checked_gate(robust, y.shape[1], y.dtype)
     call = Call(traced, y, u, start, _checked_fading(fading, y.dtype), gate=gate)
     if adapt is not None:
@@ -245,7 +246,5 @@ def checked_belief(name: str, belief: object, model: AnyModel, dtype: np.dtype) 
         raise shape_error(f"{name}.cov", belief.cov.shape, f"({n}, {n})")
     if type(belief) is not Gaussian:
         kept = belief._factor, belief._counters, None, belief._tangents
-        belief = Gaussian._of(belief.mean, belief.cov, *kept)
-    if (stream := belief._stream) is not None:  # its settings have been read by now
-        belief = from_fields(Gaussian, vars(belief) | {"_stream": Stream({}, stream.kept)})
+        belief = Gaussian._of(belief.mean, belief.cov, *kept)._in(belief._stream)
     return belief if belief.mean.dtype == belief.cov.dtype == dtype else cast(belief, dtype)

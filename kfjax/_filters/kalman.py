@@ -108,7 +108,7 @@ def filter(
     is_carry = isinstance(start, Gaussian) and start._stream is None and not is_concrete(start)
     if kept or ((options or name != "auto") and not is_carry):
         stream = Stream(_copied(result._options or {}, result), kept, name)
-    ahead = from_fields(Gaussian, vars(result.next) | {"_stream": stream})
+    ahead = result.next._in(stream)
     scales = None if result.adapted is None else result.adapted.scale
     ahead = stamped(
         ahead, model, result.mean, result.cov, call.u, fading=call.fading, scales=scales
@@ -340,9 +340,9 @@ class _Filtering(_KalmanTask[Filtered]):
         fields = as_rows(moments._replace(outlier=outlier)._asdict(), call.y, outlier)
         if call.adapt is not None:
             fields["adapted"] = adapted(call.model, solved.logs if logs is None else logs)
-        (counters, kept), held = ending.memory, call.held_input()
+        (counters, kept), held = ending.memory or (None, {}), call.held_input()
         ahead = Gaussian._of(ending.mean[:, 0], ending.cov, ending.factor, counters, held)
-        ahead = from_fields(Gaussian, vars(ahead) | {"_stream": Stream({}, kept) if kept else None})
+        ahead = ahead._in(Stream({}, kept) if kept else None)
         likelihood = ending.log_likelihood
         return Filtered(**fields, **outcome.fields, log_likelihood=likelihood, next=ahead), outcome
 

@@ -83,8 +83,7 @@ def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:
     if clock.over is not None and last.mean is not None:
         pause = pause if xp is np else nan_unless(last.is_known > 0, pause)
         bridge = cast(clock.over(pause), start.mean.dtype)
-        moved = _bridged(start, last, bridge, None if u is None else u[0])
-        return from_fields(Gaussian, vars(moved) | {"_stream": start._stream})
+        return _bridged(start, last, bridge, None if u is None else u[0])._in(start._stream)
     if xp is np:
         raise ValueError(
             f"The first stamp is {pause:g} after the last one of start, which looked {step:g} "

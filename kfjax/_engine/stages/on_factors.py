@@ -17,8 +17,9 @@ from kfjax._engine.updates import Covariance, Gain, ObservedNow
 from kfjax._linalg.factor import orthogonalise, over_time, root
 from kfjax._linalg.small import diagonal, epsilon, line, mm, mv, plus
 
-# A row that is left with this many roundings of its size depends on those before it.
-_DEPENDENT = 8
+# A row that is left with this power of eps of its square depends on those before it. A sensor's row
+# is fresh, and a fault's has gathered the round-off of every step.
+_SENSOR, _FAULT = 1.75, 1
 
 State = tuple[Covariance, Coupling]  # the joint factor, and U
 
@@ -45,7 +46,7 @@ class OnFactors(TwoStages):
 
     def start(self, system: System) -> State:
         n, L = self.states, SQRT.start(system._replace(prepared=system.prepared[0]))
-        U = _regression(L[n:], L[:n]) if self.is_coupled else jnp.zeros_like(L[:n, n:])
+        U = _regression(L[n:], L[:n], _FAULT) if self.is_coupled else jnp.zeros_like(L[:n, n:])
         if system.start_factor is not None and self.coupling is not None:
             U = jnp.where(jnp.any(system.start_factor != 0), self.coupling, U)
         return L, U
@@ -71,7 +72,7 @@ class OnFactors(TwoStages):
         if system.N is not None:
             rows = jnp.vstack([rows, jnp.pad(roots.process[:n], ((0, 0), (len(L), 0)))])
         sensed = jnp.where(observed, jnp.hstack([mm(C, Lb), roots.sensor]), 0)
-        moved = mm(_regression(sensed, rows), mm(C, U) + faults.F)
+        moved = mm(_regression(sensed, rows, _SENSOR), mm(C, U) + faults.F)
         V = U - moved[:n]
         M = plus(mm(A, V) + faults.E, None if system.N is None else -moved[n:])
         return gain._replace(link=Couplings(U, V)), (posterior, M)
@@ -80,7 +81,7 @@ class OnFactors(TwoStages):
         (posterior, M), (roots, faults, noise), n = cov_state, system.prepared, self.states
         L, _ = SQRT.predict_cov(system._replace(prepared=roots), gain, posterior)
         if faults.inverse is None:
-            return (L, _regression(L[n:], L[:n], M * (diagonal(faults.A) == 1))), None
+            return (L, _regression(L[n:], L[:n], _FAULT, M * (diagonal(faults.A) == 1))), None
         # Friedland's method takes the faults' noise to move the state along U.
         U = mm(M, faults.inverse)
         L, _ = orthogonalise(jnp.hstack([L, jnp.vstack([mm(U, noise), noise])]), len(L))
@@ -88,11 +89,14 @@ class OnFactors(TwoStages):
 
 
 def _regression(
-    first: Float[Array, "k width"], rest: Float[Array, "r width"], guess: Array | None = None
+    first: Float[Array, "k width"],
+    rest: Float[Array, "r width"],
+    power: float,
+    guess: Array | None = None,
 ) -> Float[Array, "r k"]:
     """The regression of some rows on others. Where those leave it open, it follows the `guess`."""
     (k, width), eps = first.shape, epsilon(first)
-    least = (_DEPENDENT * eps) ** 2 * (first**2).sum(1) + float(jnp.finfo(first.dtype).tiny) / eps
+    least = eps**power * (first**2).sum(1) + float(jnp.finfo(first.dtype).tiny) / eps
 
     def project(rows: Array, entries: tuple) -> tuple[Array, None]:
         row = line(rows, entries[0], 0)

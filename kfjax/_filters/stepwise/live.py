@@ -127,7 +127,7 @@ def _belief(plant: _Plant, belief: Any) -> _Belief | None:
         return known if known.dtype == plant.dtype and len(known.x) == len(plant.At) else None
     if not isinstance(belief, Gaussian) or vars(belief).get("_update") is not None:
         return None
-    if belief._held is not None or not is_concrete(belief):
+    if belief._held is not None or belief._stream is not None or not is_concrete(belief):
         return None
     x, P, L = (np.asarray(part) for part in (belief.mean, belief.cov, belief._factor))
     if (x.shape, P.shape, x.dtype) != (plant.At.shape[1:], plant.At.shape, plant.dtype):

@@ -272,7 +272,7 @@ def _update(
         extra = {"outlier": outlier, "_update": None if system.N is None else kept}
     counters = call.start._counters if new.memory is None else new.memory
     result = Gaussian._of(mean, new.belief.cov, new.belief.factor, counters, None, new.tangents)
-    return (result, report, extra), outcome
+    return (result._in(call.start._stream), report, extra), outcome
 
 
 @functools.partial(jit, static_argnames="is_traced")
@@ -294,4 +294,4 @@ def _predict(
     mean, outcome = _judged(call, system, new, is_traced)
     assert call.start is not None
     kept = new.belief.factor, call.start._counters, call.held_input(), new.tangents
-    return Gaussian._of(mean, new.belief.cov, *kept), outcome
+    return Gaussian._of(mean, new.belief.cov, *kept)._in(call.start._stream), outcome
