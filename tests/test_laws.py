@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -59,7 +60,9 @@ class Variant(NamedTuple):
             )
             return kf.two_stage_filter(model, drift, y, **options)
         if self.function == "wiener_filter":
-            return kf.wiener_filter(model, y, mismatch=fields["P0"])
+            return kf.wiener_filter(model, y, **options or {"mismatch": fields["P0"]})
+        if "gain" in options:  # a share of the steady gain, which changes units with the model
+            options["gain"] = options["gain"] * kf.steady_state(model).gain
         return getattr(kf, self.function)(model, y, **options)
 
 
@@ -82,6 +85,9 @@ VARIANTS = {
     "two stages": Variant("two_stage_filter"),
     "friedland sqrt": Variant("two_stage_filter", {"method": "friedland", "form": "sqrt"}),
     "wiener": Variant("wiener_filter"),
+    "wiener from P0": Variant("wiener_filter", {"mismatch": None}),
+    "gain": Variant("filter", {"gain": 0.8}),
+    "adapt": Variant("filter", {"adapt": kf.Adaptive()}),
 }
 
 
@@ -115,24 +121,32 @@ def assert_same(actual, expected, tolerance=1e-8):
     assert_allclose(actual[2:], expected[2:], tolerance, tolerance)
 
 
-@over()
-@seeds
-def test_origin_units_and_the_order_of_channels_change_nothing(name, seed):
-    (old, y), rng = case(name, seed), np.random.default_rng(seed)
-    units, origin = 10 ** rng.uniform(-3, 3, N), 100 * rng.normal(size=N)
-    sensor = np.diag(10 ** rng.uniform(-3, 3, M))[::-1]
-    T, shift = np.diag(units), sensor @ (100 * rng.normal(size=M))
+def rescaled(old, y, rng, decades=3, distance=100):
+    """The problem with other origins, other units and the sensors reversed, and the states' own."""
+    units, origin = 10 ** rng.uniform(-decades, decades, N), distance * rng.normal(size=N)
+    sensor = np.diag(10 ** rng.uniform(-decades, decades, M))[::-1]
+    T, shift = np.diag(units), sensor @ (distance * rng.normal(size=M))
     A, C = T @ old["A"] / units, sensor @ old["C"] / units
     new = {"A": A, "C": C, "Q": T @ old["Q"] @ T, "P0": T @ old["P0"] @ T}
     new |= {"R": sensor @ old["R"] @ sensor.T, "x0": units * (old["x0"] + origin)}
     new |= {"x_offset": (T - A @ T) @ origin, "y_offset": shift - C @ T @ origin}
-    moved = run(name, new, y[:, ::-1] * sensor.sum(1) + shift)
+    return new, y[:, ::-1] * sensor.sum(1) + shift, units, origin
+
+
+@over()
+@seeds
+def test_origin_units_and_the_order_of_channels_change_nothing(name, seed):
+    old, y = case(name, seed)
+    new, readings, units, origin = rescaled(old, y, np.random.default_rng(seed))
+    moved = run(name, new, readings)
     expected = run(name, old, y)
     assert_same(moved.mean / units - origin, expected.mean, 1e-7)
     assert_same(moved.cov / units / units[:, None], expected.cov, 1e-7)
 
 
-@over(lambda variant: "fading" not in variant.options and variant.function != "wiener_filter")
+@over(
+    lambda variant: not {"fading", "adapt"} & set(variant.options) and variant != VARIANTS["wiener"]
+)
 @seeds
 def test_a_state_that_nothing_observes_is_untouched(name, seed):
     fields, y = case(name, seed)
@@ -159,8 +173,8 @@ def test_a_linear_f_is_the_model_and_a_refused_reading_is_a_missing_one(name, se
 @functools.cache
 def in_pieces(name):
     def pieces(fields, y):
-        first = VARIANTS[name](fields, y[: STEPS // 2])
-        return first, VARIANTS[name](fields, y[STEPS // 2 :], start=first)
+        first, kept = VARIANTS[name](fields, y[: STEPS // 2]), VARIANTS[name]._replace(options={})
+        return first, kept(fields, y[STEPS // 2 :], start=first)
 
     return jax.jit(pieces)
 
@@ -172,6 +186,34 @@ def test_a_record_in_pieces_equals_the_whole(name, seed):
     whole, (first, rest) = run(name, fields, y), in_pieces(name)(fields, y)
     assert_same(np.concatenate([first.mean, rest.mean]), whole.mean)
     assert_allclose(first.log_likelihood + rest.log_likelihood, whole.log_likelihood, 1e-7)
+
+
+@over(lambda variant: variant.kind == "linear" and "method" not in variant.options)
+def test_a_copy_of_the_model_and_a_data_frame_change_nothing(name):
+    (fields, y), variant = case(name, 0), VARIANTS[name]
+
+    class Copied(Variant):
+        def model(self, fields):
+            return variant.model(fields).replace(**fields)
+
+    frame = pd.DataFrame(y, pd.date_range("2020", periods=STEPS), ["left", "right"])
+    found, expected = Copied(*variant)(fields, frame), variant(fields, y)
+    assert_same(found.mean, expected.mean, 0)
+    assert_same(found.cov, expected.cov, 0)
+
+
+def test_the_likelihood_and_the_draws_obey_the_laws_too():
+    (old, y), key = draw(0), jax.random.key(0)
+    new, moved, units, origin = rescaled(old, y, np.random.default_rng(0))
+    before, after = kf.Model(**old), kf.Model(**new).replace(**new)
+    stretch = np.log(np.diag(new["R"])[::-1] / np.diag(old["R"])) / 2
+    expected = kf.log_likelihood(before, y) - np.sum(~np.isnan(y) * stretch)
+    assert_allclose(kf.log_likelihood(after, pd.DataFrame(moved)), expected, 1e-9)
+
+    # The sensors' order decides which noise of a key goes to which, so that is put back.
+    back = {"C": new["C"][::-1], "R": new["R"][::-1, ::-1], "y_offset": new["y_offset"][::-1]}
+    paths = kf.sample(after.replace(**back), key, pd.DataFrame(moved[:, ::-1]), draws=3)
+    assert_allclose(paths / units - origin, kf.sample(before, key, y, draws=3), 1e-7, 1e-7)
 
 
 @pytest.mark.parametrize("diffuse", [False, pytest.param(True, marks=pytest.mark.slow)])

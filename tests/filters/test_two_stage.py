@@ -137,9 +137,9 @@ def test_a_record_in_pieces_of_any_length(method, form, compilations):
     model, faults = tracker(P0=[1, 0], Q=[1e-4, 0], f0=[1, 2])
     y, how = readings(60), {"method": method, "form": form}
     whole, first = (kf.two_stage_filter(model, faults, part, **how) for part in (y, y[:7]))
-    second = kf.two_stage_filter(model, faults, y[7:20], start=first.next, **how)
+    second = kf.two_stage_filter(model, faults, y[7:20], start=first.next)
     with compilations() as found:
-        third = kf.two_stage_filter(model, faults, y[20:], start=second.next, **how)
+        third = kf.two_stage_filter(model, faults, y[20:], start=second)
     assert not found
     for name in (*RESULTS[:5], *PREDICTIONS, "coupling", "fault_free_mean"):
         pieces = [getattr(piece, name) for piece in (first, second, third)]

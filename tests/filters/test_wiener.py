@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kfjax as kf
-from tests.oracle import assert_fields, joint_gaussian, oracle, random_covariance, random_problem
+from tests.filters.test_given_gain import true_cov
+from tests.oracle import assert_fields, oracle, random_covariance, random_problem
 from tests.transforms import assert_differentiable, gappy, matrices, table
 
 FIELDS = ("mean", "cov", "normalized_innovation", "innovation", "innovation_cov", "gain")
@@ -52,7 +53,7 @@ def test_equals_conditioning_on_the_wider_start(seed, rank, gaps):
 
 def test_without_a_block_it_is_the_steady_observer():
     model, y, u = problem(0, gaps=0)
-    result = kf.wiener_filter(model.replace(P0=50, diffuse=True), y, u)
+    result = kf.wiener_filter(model.replace(P0=None), y, u)
     assert_fields(result, oracle(model, y, u), FIELDS)
     np.testing.assert_allclose(result.cov - result.cov[0], 0, atol=1e-12)
     assert not result.initial_error.any() and not result.initial_error_cov.any()
@@ -105,24 +106,43 @@ def test_a_huge_mismatch_in_float32():
         assert not kf.wiener_filter(far, y + np.float32(5e6), mismatch=1).ok
 
 
-@pytest.mark.slow
-def test_a_held_gain_reports_its_true_error():
+@pytest.mark.parametrize("hold_gain", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_without_a_block_it_reports_its_true_error_from_the_stated_start(hold_gain):
     model, y, u = problem(5, gaps=0.4)
-    (T, m), n, steady = y.shape, 3, kf.steady_state(model)
+    stated = model.replace(P0=[9, 0, 1])
 
-    def estimates(y):
-        return kf.wiener_filter(model, y, u, hold_gain=True)
+    def run(model, y):
+        return kf.wiener_filter(model, y, u, hold_gain=hold_gain)
 
-    result, zero = estimates(y), estimates(0 * y).mean
-    np.testing.assert_allclose(result.gain, steady.gain * ~np.isnan(y)[:, None], atol=1e-10)
-    # The estimates are linear in y, so the joint distribution gives the error's.
-    weights = [estimates(0 * y + unit.reshape(T, m)).mean - zero for unit in np.eye(T * m)]
-    error = np.hstack([np.eye(T * n, (T + 1) * n), -np.reshape(weights, (T * m, -1)).T])
-    mean, cov = joint_gaussian(model, T, u)
-    np.testing.assert_allclose(error @ mean, zero.ravel(), atol=1e-9)
-    cov = (error @ cov @ error.T).reshape(T, n, T, n)
-    np.testing.assert_allclose(result.cov, cov[np.arange(T), :, np.arange(T)], atol=1e-9)
-    assert np.trace(result.cov[-1]) > np.trace(oracle(model, y, u).cov[-1])
+    result = run(stated, y)
+    np.testing.assert_allclose(result.mean, run(model.replace(P0=None), y).mean, atol=1e-12)
+    expected = true_cov(lambda y: run(stated, y).mean, stated, y, u)
+    np.testing.assert_allclose(result.cov, expected, atol=1e-9)
+    if hold_gain:
+        held = kf.steady_state(model).gain * ~np.isnan(y)[:, None]
+        np.testing.assert_allclose(result.gain, held, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("continuous", [False, True])
+def test_every_kind_of_start_reaches_the_covariance(continuous):
+    kind, times = (kf.ContinuousModel, {"times": [0, 0.5]}) if continuous else (kf.Model, {})
+    model = kind(A=np.diag([-0.5, -0.6]), C=[1, 0], Q=1, R=1)
+    steady, y = kf.steady_state(model), [1.0, 2.0]
+    K, P = steady.gain[0, 0], steady.cov[0, 0]
+    plain = kf.wiener_filter(model, y, **times)
+    for P0, variance in ((9, 9), ("stationary", 1 if continuous else 4 / 3)):
+        result = kf.wiener_filter(model.replace(P0=P0), y, **times)
+        np.testing.assert_allclose(result.mean, plain.mean, atol=1e-12)
+        if continuous:
+            expected = [variance, P + (variance - P) * np.exp(-0.5 - K)]
+            np.testing.assert_allclose(result.cov[:, 0, 0], expected)
+        else:
+            np.testing.assert_allclose(result.cov[0, 0, 0], (1 - K) ** 2 * variance + K**2)
+    vague = kf.wiener_filter(model.replace(diffuse=[True, False]), y, **times)
+    assert vague.ok and np.isinf(vague.cov[:, 0, 0]).all()
+    np.testing.assert_allclose(vague.mean, plain.mean, atol=1e-12)
+    np.testing.assert_allclose(vague.cov[:, 1], plain.cov[:, 1], atol=1e-12)
 
 
 @pytest.mark.slow
