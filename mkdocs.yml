@@ -103,6 +103,9 @@ nav:
       - case-tennessee.md
       - case-settling.md
       - case-gusts.md
+      - case-observer.md
+      - case-wrong-start.md
+      - case-tanks.md
   - Reference:
       - api.md
       - numerics.md

@@ -43,8 +43,8 @@ def errors(model: kf.Model) -> dict[str, Float[Array, "time state"]]:
     """Each filter's mean squared error: exact for the Kalman filters, and else sampled."""
     truth, u = model.replace(x0=TRUE_START), np.ones(STEPS)
 
-    def exact(P0: Array | np.ndarray | float) -> Array:
-        error = kf.mean_square_error(design=model.replace(P0=P0), truth=truth, steps=STEPS, u=u)
+    def exact(P0: np.ndarray | float = 0, gain: Array | None = None) -> Array:
+        error = kf.mean_square_error(model.replace(P0=P0), truth, STEPS, u, gain=gain)
         return error.diagonal(0, 1, 2)
 
     pair = {"truth": truth, "design": model.replace(P0=MISMATCH)}
@@ -52,7 +52,7 @@ def errors(model: kf.Model) -> dict[str, Float[Array, "time state"]]:
     wiener = functools.partial(kf.wiener_filter, mismatch=MISMATCH)
     return {
         "Kalman, P0 = 0": exact(0),
-        "Wiener, no block": exact(kf.steady_state(model).pred_cov),
+        "Wiener, no block": exact(gain=kf.steady_state(model).gain),
         "Wiener with the block": study(u=u, filter=wiener).mse,
         "Kalman, P0 = Π": exact(MISMATCH),
         "smoother, P0 = Π": study(u=u, filter=kf.smooth).mse,
