@@ -78,8 +78,8 @@ class GivenGain(LinearStep):
 
     def scale(self, cov_state: Errors) -> Errors:
         P, D, design = cov_state
-        scales = (None if each is None else COVARIANCE.scale(each) for each in (P, design))
-        return Errors(next(scales), None if D is None else abs(D), next(scales))
+        own = None if design is None else COVARIANCE.scale(design)
+        return Errors._make((COVARIANCE.scale(P), None if D is None else abs(D), own))
 
     def update_cov(
         self, system: System, cov_state: Errors, observed: ObservedNow, fast: bool
@@ -100,7 +100,11 @@ class GivenGain(LinearStep):
 
     def predict_cov(self, system: System, gain: Gain, cov_state: tuple) -> tuple[Errors, None]:
         ((P, D, design), own), L = cov_state, predictor_gain(system.A, gain)
-        P = predict_cov(system.A - mm(L, system.C), P, error_noise(L, system.W, system.R, system.N))
+        if system.N is None:
+            P = predict_cov(system.A, gain.cov, system.W)
+        else:
+            noise = error_noise(L, system.W, system.R, system.N)
+            P = predict_cov(system.A - mm(L, system.C), P, noise)
         design = None if own is None else COVARIANCE.predict_cov(system, own, None)[0]
         return Errors(P, None if D is None else _moved(system, L, system.A, D), design), None
 

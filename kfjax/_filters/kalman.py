@@ -13,21 +13,17 @@ from kfjax._backend import jit
 from kfjax._core.arrays import Numbers, is_concrete, nan_unless
 from kfjax._core.padding import Padding
 from kfjax._core.pytrees import from_fields, structure
-from kfjax._engine.diffuse.posterior import with_infinity
-from kfjax._engine.diffuse.recursive import DiffuseUpdate
 from kfjax._engine.forms.sqrt import SQRT
-from kfjax._engine.loop import StepResult
 from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending, Pass
 from kfjax._engine.passes.fixed_lag import FixedLagSmoother
 from kfjax._engine.passes.iterated import smoothed_path
-from kfjax._engine.passes.kalman import Filter, Forward
+from kfjax._engine.passes.kalman import Forward
 from kfjax._engine.passes.likelihood import Likelihood
 from kfjax._engine.passes.replay import Replay, proper_start, replay
 from kfjax._engine.passes.smoothing import Smoother, Unfaded
-from kfjax._engine.problem import Problem, System
+from kfjax._engine.problem import Problem
 from kfjax._engine.step import Step
-from kfjax._engine.updates import Moments
 from kfjax._filters import failure
 from kfjax._filters.adaptive import Adaptive, adapted
 from kfjax._filters.call import AnyModel, Call, checked_call, checked_lag
@@ -42,14 +38,13 @@ from kfjax._filters.driver import (
     outcome_of,
 )
 from kfjax._filters.gate import Gate
-from kfjax._filters.given_gain import GivenGain, Open
+from kfjax._filters.given_gain import GivenGain
 from kfjax._filters.learning import scaled
 from kfjax._filters.methods import FORMS, choose
 from kfjax._filters.pauses import stamped
 from kfjax._filters.results import Filtered, Gaussian, Smoothed
+from kfjax._filters.rows import Rows, left_open, logs_of
 from kfjax._filters.streams import AUTO, NO_FADING, OFF, Stream, settled
-from kfjax._linalg.small import eye, mm
-from kfjax._linalg.solve import solve
 
 
 def filter(
@@ -177,7 +172,7 @@ def _settings(start: object, **given: Any) -> dict[str, Any]:
     earlier = (start._options or {}) if isinstance(start, Filtered) else {}
     if isinstance(belief := getattr(start, "next", start), Gaussian) and belief._stream is not None:
         earlier = {"method": belief._stream.method} | belief._stream.options
-    if given.get("gain") is OFF and np.ndim(earlier.get("gain")) == 3:
+    if given.get("gain") is OFF and np.ndim(earlier.get("gain", 0)) == 3:
         raise ValueError(
             "start was filtered with a schedule of gains, which has run out. Give gain= for this "
             "piece, or gain=None for the Kalman gain."
@@ -255,14 +250,17 @@ class _KalmanTask(Task[Result]):
             replayed = replay(
                 wrapped if system.unknown is None else Method(call.step(SQRT)), problem
             )
-            outputs, ending = pass_.run(method, replayed.problem)
-            ending = replayed.joined(ending)
+            outputs, linear = pass_.run(method, replayed.problem)
+            ending = replayed.joined(linear)
+            if system.unknown is not None and linear.memory is not None:  # a custom step ran last
+                ending = ending._replace(memory=(ending.memory[0], linear.memory[1]))
         if logs is not None:
             likelihood = nan_unless(jnp.isfinite(learned.log_likelihood), ending.log_likelihood)
-            ending = ending._replace(log_likelihood=likelihood, memory=learned.memory)
+            memory = learned.memory[0], ending.memory[1] | learned.memory[1]
+            ending = ending._replace(log_likelihood=likelihood, memory=memory)
         outcome = outcome_of(call, system, ending)
         if isinstance(method.step, GivenGain) and method.step.unknown is not None:
-            ending = _left_open(ending)
+            ending = left_open(ending)
         return Solved(outputs, ending, outcome, replayed, logs)
 
     def _adaptive(self, step: Step) -> Step:
@@ -273,7 +271,7 @@ class _KalmanTask(Task[Result]):
         """The logarithms of the adaptive scales, with a vague start in place of a diffuse one."""
         (system, vague), step = proper_start(problem.system), self.call.step(SQRT)
         step = step if self.call.gate is None else dataclasses.replace(step, vague=vague)  # type: ignore[call-arg]
-        return Forward(_logs).run(Method(self._adaptive(step)), problem._replace(system=system))
+        return Forward(logs_of).run(Method(self._adaptive(step)), problem._replace(system=system))
 
     def explain(self, method: Method) -> ValueError:
         failure.require_valid(self.call)
@@ -292,41 +290,6 @@ class _KalmanTask(Task[Result]):
         return failure.lost_digits(next(k for k, form in FORMS.items() if form is method.step))
 
 
-def _logs(_: System | None, step: StepResult) -> Float[Array, " noise"]:
-    return step.cov_state[1].logs
-
-
-def _left_open(ending: Ending) -> Ending:
-    """The ending for a given gain, which leaves the error of a diffuse start infinite."""
-    D, kept = ending.memory
-    cov, likelihood = with_infinity(ending.cov, D, D), ending.log_likelihood - jnp.inf
-    return ending._replace(cov=cov, log_likelihood=likelihood, memory=(None, kept))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Rows(Filter):
-    """The moments as users get them, and the logarithms of an adaptive step's scales."""
-
-    is_custom: bool
-    adapts: bool
-
-    def row(self, moments: Moments, step: StepResult, update: DiffuseUpdate | None) -> tuple:
-        if isinstance(step.gain.link, Open):
-            moments = step.gain.link.marked(moments)
-            is_open = (step.gain.link.seen != 0).any(1, keepdims=True)
-            normalized = nan_unless(~is_open, moments.normalized_innovation)
-            moments = moments._replace(normalized_innovation=normalized)
-        if self.is_custom:  # its whitener tells which S it used, on the channels that it took in
-            S, identity = moments.innovation_cov, eye(len(step.innovation_cov), moments.cov)
-            is_used = (Z := step.gain.whitener.times(identity)).any(0)
-            root = solve(Z + identity * ~is_used, identity)
-            used = mm(root, root.T) + (0 if update is None else S - step.innovation_cov)
-            moments = moments._replace(
-                innovation_cov=jnp.where(is_used & is_used[:, None], used, S)
-            )
-        return moments, _logs(None, step) if self.adapts and update is None else None
-
-
 @structure
 class _Filtering(_KalmanTask[Filtered]):
     def width(self, n: int, m: int) -> int:
@@ -334,12 +297,12 @@ class _Filtering(_KalmanTask[Filtered]):
 
     def run(self, method: Method) -> tuple[Filtered, Outcome]:
         call, is_custom = self.call, not method.step.is_optimal and self.call.gain is None
-        solved = self.solve(_Rows(is_custom, call.adapt is not None), method)
+        solved = self.solve(Rows(is_custom, call.adapt is not None), method)
         (moments, logs), ending, outcome, replayed, _ = solved
         outlier = moments.outlier if replayed is None else replayed.outlier
         fields = as_rows(moments._replace(outlier=outlier)._asdict(), call.y, outlier)
         if call.adapt is not None:
-            fields["adapted"] = adapted(call.model, solved.logs if logs is None else logs)
+            fields["adapted"] = adapted(call.model, logs if solved.logs is None else solved.logs)
         (counters, kept), held = ending.memory or (None, {}), call.held_input()
         ahead = Gaussian._of(ending.mean[:, 0], ending.cov, ending.factor, counters, held)
         ahead = ahead._in(Stream({}, kept) if kept else None)

@@ -188,7 +188,9 @@ def _belief(start: object) -> TwoStageBelief | None:
 def _resumed(start: TwoStageBelief, model: Model | None, u: Array | None) -> TwoStageBelief:
     """The belief at the first stamp of the augmented model."""
     whole, n = resumed(start.augmented(), model, u), len(start.mean)
-    fields = dict(zip(_JOINT, _parted(whole.mean, whole.cov, n), strict=True), _last=None)
+    fields: dict[str, Any] = dict(
+        zip(_JOINT, _parted(whole.mean, whole.cov, n), strict=True), _last=None
+    )
     fields |= {"_factor": whole._factor, "_held": None if whole._held is None else start._held}
     return from_fields(TwoStageBelief, vars(start) | fields)
 
