@@ -7,6 +7,7 @@ from kfjax._diagnostics.changes import detect_changes
 from kfjax._diagnostics.detection import Detection, detect_faults
 from kfjax._diagnostics.diagnosis import Diagnosis, diagnose
 from kfjax._diagnostics.location import FaultLocation, locate_fault
+from kfjax._filters.adaptive import Adapted, Adaptive
 from kfjax._filters.bucy import BucyFiltered, kalman_bucy
 from kfjax._filters.forecasting import forecast
 from kfjax._filters.gate import Gate
@@ -44,6 +45,8 @@ __version__ = "0.3.0"
 
 __all__ = [
     "LQG",
+    "Adapted",
+    "Adaptive",
     "BucyFiltered",
     "ClosedLoop",
     "Comparison",
