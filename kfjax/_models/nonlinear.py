@@ -2,18 +2,14 @@
 
 import contextlib
 import copy
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from kfjax._backend import jit
 from kfjax._core.arrays import (
     Numbers,
     advising,
@@ -23,44 +19,24 @@ from kfjax._core.arrays import (
     float_dtype,
     is_concrete,
     require_finite,
-    shape_error,
     to_device,
 )
 from kfjax._core.display import Text, count, with_batch
 from kfjax._linalg.factor import is_covariance, over_time
-from kfjax._linalg.scan import scan_steps, varies
-from kfjax._linalg.small import mm, mv, symmetric
+from kfjax._linalg.small import mm, symmetric
+from kfjax._models.angles import checked_angles, require_within, wrapped
 from kfjax._models.base import ModelBase
-from kfjax._models.functions import Function, OfState, Traced
+from kfjax._models.functions import Function, Traced
 from kfjax._models.intake import blanks, checks
+from kfjax._models.intake.callables import checked_function, require_results, trace
 from kfjax._models.intake.times import checked_step, intervals
 from kfjax._models.model import Model
 from kfjax._models.ode import MOST_STEPS, Ode
+from kfjax._models.tangent import tangent_fields
+from kfjax._models.unscented import Unscented, checked_linearization
 
 # The functions that an update needs go with h, and those of a prediction with f.
 _GOES_WITH = {"f": "f", "G": "f", "h": "h", "project": "h"}
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Unscented:
-    """Linearisation by 2n + 1 sigma points, at `alpha √(n + kappa)` standard deviations.
-
-    `beta=2` is right for a Gaussian state. A small `alpha` keeps the points near the mean. Where
-    round-off would swamp their differences, derivatives stand in. If `beta + alpha² kappa / n` is
-    negative, a covariance can turn out indefinite, which is an error.
-    """
-
-    alpha: float = 1.0
-    beta: float = 2.0
-    kappa: float = 0.0
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if not is_concrete(value) or np.ndim(value) or not np.isfinite(value):
-                raise ValueError(f"{name} must be one finite number, and static, not {value!r}.")
-            object.__setattr__(self, name, float(value))
-        if self.alpha <= 0:
-            raise ValueError(f"alpha must be positive, not {self.alpha}.")
 
 
 class NonlinearModel(ModelBase):
@@ -75,12 +51,12 @@ class NonlinearModel(ModelBase):
       function of `(x, u)`.
     - `angles`, `state_angles`: the indices of the outputs, and of the states, that wrap at ±π.
       f and h may wrap them or not.
-    - `linearization`: `"extended"` takes Jacobians at the estimate, by automatic differentiation.
-      `"unscented"` or an `Unscented` regresses on sigma points.
+    - `linearization`: `"extended"`, the EKF, takes Jacobians at the estimate, by automatic
+      differentiation. `"unscented"` or an `Unscented`, the UKF, regresses on sigma points.
     - `project`: a function of x that is applied to every filtered, smoothed and forecast mean,
       such as a clip to bounds. Covariances are left as they are.
     - `iterations`: how often an update is linearised, each time at its last result. The smoother
-      does the same along its path, unless it has a `lag`.
+      does the same along its path, unless it has a `lag`. No iteration raises the cost.
     """
 
     __module__ = "kfjax"  # the name that pickles store
@@ -120,8 +96,8 @@ class NonlinearModel(ModelBase):
         project: Callable[[Array], ArrayLike] | None = None,
         iterations: int = 1,
     ) -> None:
-        self.f, self.h = _function("f", f), _function("h", h)
-        self.project = None if project is None else _function("project", project)
+        self.f, self.h = checked_function("f", f), checked_function("h", h)
+        self.project = None if project is None else checked_function("project", project)
         x0, R = checks.vector("x0", x0, "n"), R if isinstance(R, int | float) else as_array("R", R)
         n, m = len(x0), np.shape(R)[-1] if np.ndim(R) else None
         if m is None:
@@ -149,19 +125,17 @@ class NonlinearModel(ModelBase):
                 arrays | ({"R": blanks.filled(arrays["R"], None)[0]} if is_blank else {})
             )
 
-        gain = _function("G", G) if callable(G) else None
+        gain = checked_function("G", G) if callable(G) else None
         if G is None or gain is not None:
             noises = n if G is None else (1, *as_array("Q", Q).shape)[-1]
             G = np.eye(n, noises, dtype=int)
         self._set_arrays({"G": G, "Q": Q, "R": R, "x0": x0, "P0": P0}, shaped, check)
         if gain is not None:
             self.G = gain  # type: ignore[assignment]
-        self.angles, self.state_angles = (
-            _angles("angles", angles),
-            _angles("state_angles", state_angles),
-        )
-        _require_within("state_angles", self.state_angles, n, "state")
-        self.linearization = _linearization(linearization, n)
+        self.angles = checked_angles("angles", angles)
+        self.state_angles = checked_angles("state_angles", state_angles)
+        require_within("state_angles", self.state_angles, n, "state")
+        self.linearization = checked_linearization(linearization, n)
         self.iterations = checks.whole_number("iterations", iterations)
         self.substeps, self._is_R_scalar = 0, m is None
 
@@ -212,7 +186,7 @@ class NonlinearModel(ModelBase):
         require_finite("x", x)
         model = cast(self._traced(None if u is None else u[None], dtype), dtype)
         with advising("f or h has no finite value or derivative at this x and u."):
-            return Model(**_tangent_fields(model, x, u), R=model.R, x0=model.x0, P0=model.P0)
+            return Model(**tangent_fields(model, x, u), R=model.R, x0=model.x0, P0=model.P0)
 
     @property
     def diffuse(self) -> tuple[bool, ...]:
@@ -245,7 +219,7 @@ class NonlinearModel(ModelBase):
         n, record = len(self.x0), None if u is None else as_array("u", u)
         inputs = 0 if record is None else record.shape[-1] if record.ndim > 1 else 1
         traced = {
-            name: _trace(name, function, n, 0 if name == "project" else inputs, dtype)
+            name: trace(name, function, n, 0 if name == "project" else inputs, dtype)
             for name, function in self._functions().items()
             if _GOES_WITH[name] in names
         }
@@ -256,18 +230,9 @@ class NonlinearModel(ModelBase):
         m, q = model.R.shape[-1], self.Q.shape[-1]
         if "G" in traced and q == 1 and len(shape := traced["G"].shape) == 2:
             model = model._with(Q=self.Q * np.eye(q := shape[1], dtype=self.Q.dtype))
-        fits = {
-            "f": ((n,), "x0"),
-            "h": ((m,), "R"),
-            "G": ((n, q), "x0 and Q"),
-            "project": ((n,), "x0"),
-        }
-        for name, function in traced.items():
-            (shape, like), found = fits[name], function.shape
-            if found + (1,) * (len(shape) - len(found)) != shape:
-                raise shape_error(_signature(name), found, f"{shape}, to fit {like},")
+        require_results(traced, n, m, q)
         if "h" in names:
-            _require_within("angles", self.angles, m, "output")
+            require_within("angles", self.angles, m, "output")
         return model
 
     def _ode(self, u: Array | None, dt: Array) -> Ode:
@@ -391,88 +356,3 @@ def traced_for(model: ModelBase, u: Numbers, *data: Numbers, names: str = "fh") 
     if not isinstance(model, NonlinearModel):
         return model
     return model._traced(u, float_dtype(model.x0, u, *data), names)
-
-
-def wrapped(
-    values: Float[Array, "size *rest"], angles: tuple[int, ...], around: Array | float = 0
-) -> Float[Array, "size *rest"]:
-    """The values, with whole turns taken from the rows `angles` to bring them near `around`."""
-    if not angles:
-        return values
-    is_angle = np.isin(np.arange(len(values)), np.array(angles) % len(values))
-    turns = lax.stop_gradient(jnp.round((values - around) / (2 * np.pi)))
-    return jnp.where(
-        is_angle.reshape(-1, *[1] * (values.ndim - 1)), values - 2 * np.pi * turns, values
-    )
-
-
-@jit
-def _tangent_fields(model: NonlinearModel, x: Array, u: Array | None) -> dict[str, Array | None]:
-    """The fields of `linearize` that come from the model's functions."""
-
-    def tangent(function: Callable[..., Array]) -> tuple[Array, Array | None, Array]:
-        of_x, of_u = jax.jacfwd(function, (0, 1))(x, u)
-        offset = function(x, u) - mv(of_x, x)
-        return of_x, of_u, offset if u is None else offset - mv(of_u, u)
-
-    def interval(_: None, drive: Numbers, W: Array) -> tuple[None, tuple]:
-        dt, Q = drive[-1, 0], model._noise_in(drive, W)
-        end = tangent(lambda x, u: model._ode(u, dt).end(x[:, None])[:, 0])
-        return None, (*end, model._ode(u, dt).flow(x[:, None], Q)[2])
-
-    if model.dt is None:
-        (A, B, x_offset), Q = tangent(model.f), model.Q
-        G = model.G if model._gain is None else model._gain(x, u).reshape(len(x), -1)
-    else:
-        entries, G = (model._drive(u), model._noise()[0]), None
-        steps = scan_steps(interval, None, entries) if varies(entries) else interval(None, *entries)
-        A, B, x_offset, Q = steps[1]
-    C, D, y_offset = tangent(model.h)
-    offsets = {"x_offset": x_offset, "y_offset": y_offset}
-    return {"A": A, "B": B, "C": C, "D": D, "G": G, "Q": Q, **offsets}
-
-
-def _signature(name: str) -> str:
-    return "project(x)" if name == "project" else f"{name}(x, u)"
-
-
-def _function(name: str, function: object) -> Function | Traced:
-    if not callable(function):
-        raise ValueError(f"{name} must be a function, {_signature(name)}, not {function!r}.")
-    if isinstance(function, Function | Traced):
-        return function
-    return Function(OfState(function) if name == "project" else function)
-
-
-def _trace(name: str, function: Function | Traced, n: int, inputs: int, dtype: np.dtype) -> Traced:
-    try:
-        return function.traced(n, inputs, dtype)
-    except (TypeError, ValueError, IndexError, AttributeError) as error:
-        given = f"u of shape ({inputs},)" if inputs else "u = None, as no input was given"
-        given = ". It must" if name == "project" else f" and {given}. It must take both, and"
-        raise ValueError(
-            f"{_signature(name)} fails for x of shape ({n},){given} be written in jax.numpy. "
-            f"{type(error).__name__}: {error}"
-        ) from error
-
-
-def _angles(name: str, angles: int | Sequence[int]) -> tuple[int, ...]:
-    indices = np.atleast_1d(angles)
-    if indices.size and (indices.ndim > 1 or indices.dtype.kind not in "iu"):
-        raise ValueError(f"{name} must be indices, such as [1], not {angles!r}.")
-    return tuple(indices.tolist())
-
-
-def _require_within(name: str, indices: tuple[int, ...], size: int, noun: str) -> None:
-    if not all(-size <= index < size for index in indices):
-        raise ValueError(f"{name}={indices} is out of range: the model has {count(size, noun)}.")
-
-
-def _linearization(how: str | Unscented, states: int) -> str | Unscented:
-    if not isinstance(how, Unscented) and how not in ("extended", "unscented"):
-        raise ValueError(
-            f'linearization must be "extended", "unscented" or kf.Unscented(...), not {how!r}.'
-        )
-    if isinstance(how, Unscented) and states + how.kappa <= 0:
-        raise ValueError(f"kappa must exceed {-states}, as there are {count(states, 'state')}.")
-    return how
