@@ -87,6 +87,31 @@ def test_an_iterated_update_finds_the_mode():
     assert_allclose(belief.cov, np.linalg.inv(mode.jac.T @ mode.jac), atol=1e-7)
 
 
+BENT = {"f": lambda x, u: x, "h": lambda x, u: jnp.arctan(x), "Q": 0, "R": 1e-4, "x0": 1.5, "P0": 4}
+
+
+def test_an_iterated_update_is_damped():
+    model = kf.NonlinearModel(**BENT, iterations=10)
+    assert_allclose(kf.filter(model, [0.0]).mean, 1.5 / (1 + 4e4), 1e-6)
+    assert_allclose(kf.filter(model.replace(x0=30, P0=1e6), [0.0]).mean, 3e-9, 1e-3)
+    assert_allclose(kf.filter(model.replace(R=0), [0.0]).mean, 0, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["extended", "unscented"])
+def test_the_iterated_smoother_is_damped(rule):
+    model = kf.NonlinearModel(**BENT | {"x0": 4, "P0": 100}, iterations=10, linearization=rule)
+    assert_allclose(kf.smooth(model, np.zeros(3)).mean, 4 / (1 + 3e6), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_no_iteration_raises_the_cost_or_leaves_the_domain():
+    model = kf.NonlinearModel(**BENT | {"h": lambda x, u: jnp.log(x), "x0": 5})
+    x = [5, *(kf.filter(model.replace(iterations=k), [-2.0]).mean.item() for k in (2, 3, 12))]
+    assert (np.diff((np.array(x) - 5) ** 2 / 4 + (np.log(x) + 2) ** 2 / 1e-4) < 0).all()
+    assert_allclose(x[-1], np.exp(-2), 1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 4])  # the larger residuals need damping
 def test_the_iterated_smoother_finds_the_mode(scale):

@@ -18,10 +18,11 @@ from jaxtyping import Array, Float
 from kfjax._backend import once
 from kfjax._core.arrays import nan_unless
 from kfjax._core.closure import has_effects
+from kfjax._engine.damping import sensor_weights, share_of_step
 from kfjax._engine.problem import System
 from kfjax._engine.step import Prediction, Reading, Step, Update, Wrapper
 from kfjax._engine.updates import Covariance, ObservedNow, predict_cov
-from kfjax._linalg.factor import is_covariance
+from kfjax._linalg.factor import is_covariance, semidefinite_whitener
 from kfjax._linalg.small import (
     LOOPED,
     diagonal,
@@ -33,8 +34,10 @@ from kfjax._linalg.small import (
     snap,
     whitener,
 )
-from kfjax._models.nonlinear import NonlinearModel, Unscented, wrapped
+from kfjax._models.angles import wrapped
+from kfjax._models.nonlinear import NonlinearModel
 from kfjax._models.ode import Column, Points, gained, value_and_jacobian
+from kfjax._models.unscented import Unscented
 
 # Sigma points are placed as if each variance were this many roundings larger, for each state, so
 # that they also find the Jacobian along directions in which P is singular. P itself is not changed.
@@ -176,10 +179,10 @@ class Linearized(Wrapper):
         return wrapped(jnp.where(observed, reading.y, 0) - expected, self.plant.angles), C, R
 
     def update(self, system: System, prior: Prediction, reading: Reading, fast: bool) -> Update:
-        plant, x = self.plant, prior.mean
+        plant, x, P = self.plant, prior.mean, self.covariance(prior.cov_state)
 
-        def around(point: Column, P: Covariance) -> Update:
-            e, C, R = self.measured(point, P, system.R, reading)
+        def around(point: Column, cov: Covariance) -> Update:
+            e, C, R = self.measured(point, cov, system.R, reading)
             if point is not x:
                 e += mm(C, point - x)
             local = system._replace(C=C, R=R)
@@ -188,14 +191,19 @@ class Linearized(Wrapper):
             update = self.inner.update(
                 local, prior._replace(mean=0 * x), reading._replace(y=e), fast
             )
-            estimate = update.estimate._replace(mean=plant._projected(x + update.estimate.mean))
-            return update._replace(estimate=estimate, sensor=(C, R))
+            mean = plant._projected(x + update.estimate.mean)
+            if plant.iterations > 1:
+                refused = update.screening is not None and update.screening.outlier
+                used = reading._replace(observed=jnp.where(refused, False, reading.observed))
+                still = lax.stop_gradient((plant, x, P, C, system.R, used, point, mean - point))
+                mean = plant._projected(point + _damping(*still) * (mean - point))
+            return update._replace(estimate=update.estimate._replace(mean=mean), sensor=(C, R))
 
         def again(_: Array, belief: tuple[Column, Covariance]) -> tuple[Column, Covariance]:
             update = around(*belief)
             return update.estimate.mean, update.gain.cov
 
-        belief = x, self.covariance(prior.cov_state)
+        belief = x, P
         if plant.iterations > 1:
             belief = lax.fori_loop(1, plant.iterations, again, belief)
         update = around(*belief)
@@ -213,6 +221,32 @@ class Linearized(Wrapper):
         local = local if W is system.W else self.inner.prepare(local)
         cov_state, _ = self.inner.predict_cov(local, update.gain, update.cov_state)
         return Prediction(mean, cov_state, (A, W))
+
+
+def _damping(
+    plant: NonlinearModel,
+    x: Column,
+    P: Covariance,
+    C: Array,
+    R: Array,
+    reading: Reading,
+    point: Column,
+    change: Column,
+) -> Float[Array, ""]:
+    """The share to take of an iteration's `change` to `point`, given the prediction x and P."""
+    (observed, y, drive), zero = reading, jnp.zeros((), x.dtype)
+    on_state, on_output = semidefinite_whitener(P), sensor_weights(R, C, P, observed)
+
+    def whitened(state: Column, output: Array) -> Array:
+        return jnp.vstack([mm(on_state, state), mm(on_output, jnp.where(observed, output, 0))])[
+            :, 0
+        ]
+
+    def residuals(share: Array) -> Array:
+        expected = plant.h((point + share * change)[:, 0], plant._inputs(drive)[0])[:, None]
+        return whitened(point - x + share * change, wrapped(y - expected, plant.angles))
+
+    return share_of_step(residuals, *jax.jvp(residuals, (zero,), (zero + 1,)), whitened(x, y))
 
 
 def _is_noise(R: Array, signal: Array, observed: ObservedNow) -> Array:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 from kfjax._backend import fast_path
 from kfjax._core.arrays import all_finite, nan_unless
 from kfjax._engine.bounded import scan_record
+from kfjax._engine.damping import sensor_weights, share_of_step
 from kfjax._engine.forms.covariance import COVARIANCE
 from kfjax._engine.forms.linearized import Linearized
 from kfjax._engine.passes.replay import Replay
@@ -24,13 +25,11 @@ from kfjax._engine.problem import Problem, Record, System
 from kfjax._engine.smoother import Smooth
 from kfjax._engine.step import Reading
 from kfjax._linalg.factor import is_covariance, semidefinite_whitener
-from kfjax._linalg.small import epsilon, mm
-from kfjax._models.nonlinear import NonlinearModel, wrapped
+from kfjax._linalg.small import mm
+from kfjax._models.angles import wrapped
+from kfjax._models.nonlinear import NonlinearModel
 
 Path = Float[Array, "time state 1"]
-
-# A step is halved until it is no more than this part of the whole.
-_SHORTEST = 2.0**-10
 
 
 def smoothed_path(
@@ -55,13 +54,11 @@ def smoothed_path(
     def again(_: Array, old: Smooth) -> Smooth:
         assert solve is not None
         new = solve(_around(step, problem, old.mean, old.cov))
-        change = jnp.where(is_real, new.mean, 0)
-        if model.project is not None:  # what is left of the step, which may end outside f's domain
-            change = (
-                jax.vmap(model._projected)(jnp.where(is_real, old.mean + change, record.x0))
-                - old.mean
-            )
-            change = jnp.where(is_real, change, 0)
+        change = new.mean
+        if model.project is not None:  # or the step may end outside f's domain
+            end = jnp.where(is_real, old.mean + change, record.x0)
+            change = jax.vmap(model._projected)(end) - old.mean
+        change = jnp.where(is_real, change, 0)
         share = _damping(*lax.stop_gradient((step, problem, old, change)))
         return new._replace(mean=moved(old.mean, share * change))
 
@@ -95,32 +92,25 @@ def _around(step: Linearized, problem: Problem, path: Path, cov: Array, *, fast:
 
 
 def _damping(step: Linearized, problem: Problem, old: Smooth, change: Path) -> Float[Array, ""]:
-    """The part of a step to take: the cost may exceed its linear model by half the promised gain.
-
-    That is Armijo's rule, in a form that also holds where a singular noise makes a constraint.
-    """
+    """The share to take of a `change` to the path."""
     step = Linearized(step.inner, step.plant._with(linearization="extended"))
     system, observed, here = _around(step, problem, old.mean, old.cov)
-    R = jnp.where(observed & observed.mT, system.R, 0)
-    whiteners = [jax.vmap(semidefinite_whitener)(P) for P in (system.P0[None], R, system.W)]
-    last = problem.steps - 1
-    has_next = jnp.arange(len(change))[:, None, None] < last
+    has_next = jnp.arange(len(change))[:, None, None] < problem.steps - 1
+    scale = old.cov + system.W + system.P0  # the first is zero along an exact sensor
+    whiteners = (
+        semidefinite_whitener(system.P0)[None],
+        jax.vmap(sensor_weights)(system.R, system.C, scale, observed),
+        jnp.where(has_next, jax.vmap(semidefinite_whitener)(system.W), 0),
+    )
 
-    def whitened(residuals: tuple) -> Array:
-        x0, e, drive = residuals
-        parts = x0[None], e, jnp.where(has_next, drive, 0)
-        return jnp.concatenate(
-            [jax.vmap(mm)(*pair).ravel() for pair in zip(whiteners, parts, strict=True)]
-        )
+    def whitened(x0: Array, e: Array, drive: Array) -> Array:
+        pairs = zip(whiteners, (x0[None], jnp.where(observed, e, 0), drive), strict=True)
+        return jnp.concatenate([jax.vmap(mm)(*pair).ravel() for pair in pairs])
+
+    def residuals(share: Array) -> Array:
+        return whitened(*_around(step, problem, old.mean + share * change, old.cov).record)
 
     sensed, carried = (jax.vmap(mm)(M, change) for M in (system.C, system.A))
-    r, move = (whitened(here), whitened((-change[0], -sensed, carried - jnp.roll(change, -1, 0))))
-
-    def is_too_long(share: Array) -> Bool[Array, ""]:
-        linear = r + share * move
-        error = whitened(_around(step, problem, old.mean + share * change, old.cov).record) - linear
-        gain = share * (2 - share) * jnp.sum(move**2) + epsilon(r) ** 0.75 * jnp.sum(r**2)
-        is_good = jnp.sum(error * (2 * linear + error)) <= gain / 2
-        return ~is_good & jnp.isfinite(gain) & (share > _SHORTEST)
-
-    return lax.while_loop(is_too_long, lambda share: share / 2, jnp.ones((), r.dtype))
+    move = whitened(-change[0], -sensed, jnp.where(has_next, carried - jnp.roll(change, -1, 0), 0))
+    data = whitened(old.mean[0], problem.record.y, old.mean)
+    return share_of_step(residuals, whitened(*here), move, data)
