@@ -21,7 +21,8 @@ from kfjax._core.arrays import (
 from kfjax._core.padding import Padding
 from kfjax._engine import rounding
 from kfjax._engine.diffuse.initial import diffuse_start
-from kfjax._engine.forms.gate import COUNTERS, Gated
+from kfjax._engine.forms.gate import Gated
+from kfjax._engine.forms.history import COUNTERS
 from kfjax._engine.forms.linearized import Linearized
 from kfjax._engine.problem import Problem, Record, System, Usage, noise_scale_of
 from kfjax._engine.rounding import Rounding

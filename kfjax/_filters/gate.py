@@ -20,8 +20,8 @@ class Gate(Printable):
 
     - `groups`: lists of channels that are refused together, such as `[[0, 1]]` for a GPS fix.
     - `recover`: a channel that is refused often, such as three times in a row, suggests that the
-      filter is wrong. Its gate then accepts everything until the readings fit again. With False
-      the gate only ever refuses.
+      filter is wrong. Its gate then lets such readings through until they fit again, unless another
+      sensor contradicts them. With False the gate only ever refuses.
     """
 
     false_alarm: Float[Array, ""]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self
+from typing import Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +25,13 @@ from kfjax._core.arrays import (
 )
 from kfjax._core.display import Printable
 from kfjax._core.padding import Padding
-from kfjax._core.pytrees import structure
+from kfjax._core.pytrees import defaults_of, structure
 from kfjax._engine.forms.covariance import COVARIANCE
-from kfjax._engine.forms.gate import remembered
+from kfjax._engine.forms.history import COUNTERS, recalled, remembered
 from kfjax._engine.method import Method
 from kfjax._engine.passes.imm import Bank, Mixture, run_bank
 from kfjax._engine.passes.single import Belief
+from kfjax._engine.rounding import Rounding
 from kfjax._filters import kalman
 from kfjax._filters.call import AnyModel, Call, checked_call
 from kfjax._filters.driver import Outcome, Task, as_rows, execute
@@ -50,6 +51,12 @@ class IMMBelief(Printable):
 
     beliefs: tuple[Gaussian, ...]
     log_probabilities: Float[Array, " model"]
+    # The settings of the call that made it, which the next one keeps.
+    _transition: Float[Array, "model model"] | None = None
+    _gate: Gate | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(defaults_of(IMMBelief), **state)
 
     @property
     def probabilities(self) -> Float[Array, " model"]:
@@ -79,10 +86,10 @@ def imm_filter(
     y: Numbers,
     u: Numbers = None,
     *,
-    transition: Numbers,
+    transition: Numbers = None,
     probabilities: Numbers = None,
     start: IMMBelief | IMMFiltered | None = None,
-    robust: Gate | None = None,
+    robust: Gate | Literal[False] | None = None,
 ) -> IMMFiltered:
     """Filter a plant that switches among some `models`, as a target that cruises and turns does.
 
@@ -92,7 +99,9 @@ def imm_filter(
     - `models`: linear or not, with the same states and outputs. Each has its own start.
     - `transition[i, j]`: the chance of going from model i to model j in one step.
     - `probabilities`: of the models at the first reading. They are equal by default.
-    - `start`, `robust`: as for `filter`. A gate refuses what is too far off for every model.
+    - `robust`: a `Gate`, which refuses what is too far off for every model.
+    - `start`: an earlier result, or its `.next`, to continue. Its `transition` and its gate stay
+      unless they are given again, and `robust=False` takes the gate away.
     """
     if not isinstance(models, list | tuple) or not models:
         raise ValueError(f"models must be a list of one model or more, not {models!r}.")
@@ -105,8 +114,15 @@ def imm_filter(
         raise ValueError(
             f"start must come from imm_filter with {len(models)} models, not be {start!r}."
         )
+    if start is not None:
+        transition = start._transition if transition is None else transition
+        robust = start._gate if robust is None else robust
+    if transition is None:
+        raise ValueError("transition is needed: the chances of going from each model to each.")
     dtype = float_dtype(*(model.x0 for model in models), y, u)
-    calls = _checked_calls(cast(list(models), dtype), y, u, start, robust)
+    calls = _checked_calls(
+        cast(list(models), dtype), y, u, start, None if robust is False else robust
+    )
     count = len(calls)
     transition = _checked_chances("transition", transition, (count, count), dtype)
     if probabilities is None and start is not None:
@@ -116,7 +132,8 @@ def imm_filter(
         probabilities = np.full(count, 1 / count) if probabilities is None else probabilities
         weights = _checked_chances("probabilities", probabilities, (count,), dtype)
         scales = to_device(np.zeros(count), dtype)
-    task = _IMMFiltering(calls[0], tuple(calls[1:]), transition, weights, scales)
+    whole = min(calls, key=lambda call: call.u is None)  # the driver checks the data of this one
+    task = _IMMFiltering(whole, tuple(calls), transition, weights, scales)
     return execute(task, automatic(COVARIANCE, min(calls, key=lambda call: call.is_linear)))
 
 
@@ -166,9 +183,17 @@ def _are_chances(chances: Numbers) -> Bool[Array, ""]:
     return numpy_for(chances).all((chances >= 0).all(-1) & (abs(chances.sum(-1) - 1) <= _SLACK))
 
 
+def _worst(checks: list[Rounding]) -> Rounding:
+    """The first of the models' checks on round-off that fails. Only some may cover the outputs."""
+    entries = max(len(check.size) for check in checks)
+    padded = jax.tree.map(lambda x: jnp.pad(x, (0, entries - len(x)), mode="edge"), checks)
+    first = jnp.argmax(jnp.stack([check.inaccurate.any() for check in checks]))
+    return jax.tree.map(lambda *parts: jnp.stack(parts)[first], *padded)
+
+
 @structure
 class _IMMFiltering(Task[IMMFiltered]):
-    others: tuple[Call, ...]
+    calls: tuple[Call, ...]
     transition: Float[Array, "model model"]
     weights: Float[Array, " model"]
     scales: Float[Array, " model"]  # the first probabilities are `weights exp(scales)`
@@ -177,15 +202,15 @@ class _IMMFiltering(Task[IMMFiltered]):
         return (n + 1) * (n + len(self.weights)) + m
 
     def padded(self, padding: Padding) -> Self:
-        call, *others = (call.padded(padding) for call in (self.call, *self.others))
-        return dataclasses.replace(self, call=call, others=tuple(others))
+        call, *calls = (call.padded(padding) for call in (self.call, *self.calls))
+        return dataclasses.replace(self, call=call, calls=tuple(calls))
 
     def cleaned(self) -> Self:
-        call, *others = (call.cleaned() for call in (self.call, *self.others))
-        return dataclasses.replace(self, call=call, others=tuple(others))
+        call, *calls = (call.cleaned() for call in (self.call, *self.calls))
+        return dataclasses.replace(self, call=call, calls=tuple(calls))
 
     def run(self, method: Method) -> tuple[IMMFiltered, Outcome]:
-        calls, gate, y = (self.call, *self.others), self.call.gate, self.call.y
+        calls, gate, y = self.calls, self.call.gate, self.call.y
         problems = [call.problem() for call in calls]
         beliefs = tuple(
             Belief(record.x0, s.P0, 0 * s.P0 if s.start_factor is None else s.start_factor)
@@ -194,9 +219,11 @@ class _IMMFiltering(Task[IMMFiltered]):
         is_valid = _are_chances(self.transition) & _are_chances(self.weights * jnp.exp(self.scales))
         is_ruled_out = self.scales == -jnp.inf
         weights = nan_unless(is_valid, jnp.where(is_ruled_out, 0, self.weights))
-        counters = jnp.zeros_like(y[0]) if self.call.start is None else self.call.start._counters
-        counters = jnp.resize(counters, (y.shape[1], 1))
-        start = Mixture(beliefs, weights, jnp.where(is_ruled_out, 0, self.scales), counters)
+        first = self.call.start
+        history = recalled(
+            jnp.zeros(COUNTERS, y.dtype) if first is None else first._counters, len(y.T)
+        )
+        start = Mixture(beliefs, weights, jnp.where(is_ruled_out, 0, self.scales), history)
         plants, zero = [call.model for call in calls if not call.is_linear], 0 * beliefs[0].cov
         bank = Bank(
             steps=tuple(call._replace(gate=None).step(method.step) for call in calls),
@@ -209,23 +236,25 @@ class _IMMFiltering(Task[IMMFiltered]):
         for plant in plants:  # a mixture of means that obey a constraint need not obey it
             rows = rows._replace(mean=jax.vmap(plant._constrained)(rows.mean))
 
-        (x, P, _), steps = last.beliefs[0], jnp.arange(len(y))[:, None, None]
+        steps = jnp.arange(len(y))[:, None, None]
         size = abs(jnp.where(steps < problems[0].steps, rows.mean, 0)).max(0)
         is_sound = all_finite(likelihood, size, last)
-        rounded = self.call.rounding(problems[0].system, x, size, P)
+        each = zip(calls, problems, last.beliefs, strict=True)
+        rounded = _worst([call.rounding(p.system, x, size, P) for call, p, (x, P, _) in each])
         outcome = Outcome.of(self.call, all_finite(start), is_sound, rounded, is_final)
         ahead = tuple(
-            Gaussian._of(x[:, 0], P, F, remembered(last.counters), call.held_input())
+            Gaussian._of(x[:, 0], P, F, remembered(last.history), call.held_input())
             for (x, P, F), call in zip(last.beliefs, calls, strict=True)
         )
         fields = as_rows(rows._asdict(), y) | outcome.fields
         logs = last.scales + jnp.log(jnp.where(last.weights == 0, 1, last.weights))
-        belief = IMMBelief(ahead, jnp.where(last.weights == 0, -jnp.inf, logs))
+        logs = jnp.where(last.weights == 0, -jnp.inf, logs)
+        belief = IMMBelief(ahead, logs, self.transition, gate)
         likelihood = nan_unless(is_sound, likelihood)
         return IMMFiltered(**fields, log_likelihood=likelihood, next=belief), outcome
 
     def explain(self, method: Method) -> ValueError:
-        for i, call in enumerate((self.call, *self.others)):
+        for i, call in enumerate(self.calls):
             with advising(f"This is in models[{i}]."):
                 kalman.filter(call.model, call.y, call.u, start=call.start, robust=call.gate)
         return ValueError(

@@ -20,7 +20,7 @@ from kfjax._core.host import (
     require_pandas,
     row_labels,
 )
-from kfjax._engine.forms.gate import COUNTERS
+from kfjax._engine.forms.history import COUNTERS
 from kfjax._engine.passes.single import Tangents, no_tangents
 from kfjax._models.intake import checks
 from kfjax._models.model import HeldInput, Model

@@ -147,6 +147,79 @@ def test_a_diffuse_start():
     assert_allclose(result.mean, kf.filter(model, np.where(spikes, np.nan, y + 1e5)).mean, 1e-9)
 
 
+@pytest.mark.parametrize("start", [{"P0": 1e6}, pytest.param({}, marks=pytest.mark.slow)])
+def test_a_spike_that_goes_in_unchecked_does_not_turn_the_gate_against_good_readings(start):
+    model, truth = kf.models.constant_velocity(1, **start), np.arange(40.0)
+    y = truth + np.random.default_rng(0).normal(size=40)
+    for k in range(6):
+        spiked = y + 1000 * (truth == k)
+        gated, plain = (
+            abs(np.asarray(kf.filter(model, spiked, robust=r).mean)[:, 0] - truth)
+            for r in (GATE, None)
+        )
+        assert (gated <= plain + 3).all()
+        assert k < 3 or gated.max() < 5
+
+
+@pytest.mark.slow
+def test_a_spike_in_the_first_fixes_of_a_drive_with_a_wrong_heading():
+    def f(x, u):
+        return x + u[0] * jnp.array([jnp.cos(x[2]), jnp.sin(x[2]), 0])
+
+    speed = np.minimum(1 + 2.0 * np.arange(40), 11)
+    truth = np.outer(speed.cumsum() - speed, [0.6, 0.8])
+    rest = {"Q": [1, 1, 1e-3], "R": 0.1, "x0": [0, 0, 3.1], "P0": [1, 1, 0.1]}
+    car = kf.NonlinearModel(f=f, h=lambda x, u: x[:2], **rest)
+    for k in range(8):
+        y = truth + np.outer(np.arange(40) == k, [-700, 700])
+        result = kf.filter(car, y, speed, robust=GATE)
+        assert result.outlier[k].all() and abs(result.mean[:, :2] - truth).max() < 60
+
+
+def by_turns(sensors, y, between=False):
+    """The means from updating with each sensor's own model, with or without time between them."""
+    belief, means = kf.Gaussian(sensors[0].x0, sensors[0].P0), []
+    for row in y:
+        for sensor, reading in zip(sensors, row, strict=True):
+            belief = kf.update(sensor, belief, reading, robust=GATE)
+            belief = kf.predict(sensor, belief) if between else belief
+        means.append(belief.mean)
+        belief = kf.predict(sensors[0], belief)
+    return np.array(means)
+
+
+@pytest.mark.parametrize(("noises", "between"), [((1, 1), False), ((1, 2), True)])
+@pytest.mark.parametrize("stuck", [0, 1])
+def test_sensors_with_their_own_models_outvote_one_that_sticks(noises, between, stuck):
+    sensors = [kf.Model(A=1, C=1, Q=0.01, R=R, P0=1) for R in noises]
+    y = np.random.default_rng(0).normal(size=(40, 2)) / 2
+    y[10:, stuck] = 1000
+    means = by_turns(sensors, y, between)
+    assert abs(means).max() < 1
+    if not between:
+        both = sensors[0].replace(C=[[1], [1]], R=noises)
+        assert_allclose(means, oracle(both, np.where(y == 1000, np.nan, y)).mean, atol=1e-9)
+        assert_allclose(by_turns(sensors, np.repeat([[0.0, 0], [50, 50]], 30, 0))[-1], 50, 0.05)
+
+
+@pytest.mark.slow
+def test_sensors_of_different_states_count_their_refusals_apart():
+    both = kf.Model(A=np.eye(2), C=np.eye(2), Q=0.1, R=1, P0=1)
+    y = np.random.default_rng(0).normal(size=(60, 2)) / 2
+    y[20:, 0] += 40
+    y[[25, 28], 1] = 90
+    y[1::2, 0] = np.nan
+    sensors = [both.replace(C=row, R=1) for row in np.eye(2)]
+    assert_allclose(by_turns(sensors, y), kf.filter(both, y, robust=GATE).mean, atol=1e-9)
+
+
+def test_a_sensor_outvotes_one_that_is_read_at_other_steps():
+    y = np.where(np.eye(2)[np.arange(60) % 2], 0.0, np.nan)
+    y[20:, 1] += 1000
+    result = kf.filter(kf.Model(A=1, C=[[1], [1]], Q=0.01, R=1, P0=1), y, robust=GATE)
+    assert_array_equal(result.outlier, y > 1)
+
+
 def test_other_sensors_outvote_a_failed_one():
     model = kf.Model(A=1, C=np.ones((3, 1)), Q=1e4, R=1, P0=1e4)
     y = np.random.default_rng(0).normal(size=(30, 3)) / 2

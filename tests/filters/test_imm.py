@@ -1,5 +1,7 @@
 """Interacting multiple models, against the textbook loop."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,6 +107,34 @@ def test_a_gated_bank_of_one_model_is_the_gated_filter():
     assert (bank.outlier == alone.outlier).all() and bank.outlier[20:, 2].all()
     assert_allclose(bank.mean, alone.mean, atol=1e-9)
     assert_allclose(bank.log_likelihood, alone.log_likelihood)
+
+
+@pytest.mark.slow
+def test_a_continued_record_keeps_its_transition_and_its_gate():
+    y = Y + 500 * (np.arange(len(Y)) == 40)
+    first = pickle.loads(pickle.dumps(run(y=y[:18], robust=kf.Gate()).next))
+    rest = kf.imm_filter(MODELS, y[18:], start=first)
+    assert_allclose(rest.mean, textbook(np.where(y == Y, y, np.nan))[0][18:], 1e-9)
+    assert kf.imm_filter(MODELS, y[18:], start=first, robust=False).outlier is None
+    with pytest.raises(ValueError, match="transition is needed"):
+        kf.imm_filter(MODELS, y)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_round_off_is_judged_for_every_model(order):
+    with jax.enable_x64(False):
+        shared = {"A": [[1, 1], [0, 1]], "C": [1, 0], "x0": [5e6, 0]}
+        noisy = kf.Model(**shared, Q=1e4, R=1e4, P0=1e4)
+        precise = kf.Model(**shared, Q=1e-6, R=1e-2, P0=1)
+        with pytest.warns(RuntimeWarning, match="state 0 is near 5e"):
+            result = run([noisy, precise][::order], np.float32(5e6 + 0.1 * np.arange(45)))
+    assert result.status == kf.Status.ROUND_OFF
+
+
+@pytest.mark.slow
+def test_an_invalid_input_is_noticed_whichever_model_takes_it():
+    models, u = [MODELS[0], MODELS[1].replace(B=[0, 1])], np.where(np.isnan(Y), np.nan, 0)
+    assert jax.jit(lambda u: run(models, u=u).status)(u) == kf.Status.INVALID_DATA
 
 
 def test_bad_input():

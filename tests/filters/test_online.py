@@ -3,6 +3,7 @@
 import pickle
 from types import SimpleNamespace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -125,6 +126,22 @@ def test_a_second_update_is_refused_where_it_would_lose_what_the_first_told_of_t
         kf.update(model, kf.update(model, kf.Gaussian(0, 1), [2, np.nan]), [np.nan, 1])
     ahead = kf.predict(model, kf.update(model, kf.Gaussian(0, 1), [2, 1]))
     assert_allclose([ahead.mean[0], ahead.cov[0, 0]], [1.5, 0.31])
+
+
+def test_a_prediction_after_an_update_with_N_takes_its_own_model():
+    model = kf.Model(A=0.9, C=1, Q=1, R=1, N=0.5, P0=1)
+    belief = kf.update(model, kf.Gaussian(0, 1), 2.0)
+    assert_allclose(kf.predict(model.replace(Q=100.3), belief).cov, 100.13)
+    for changed in model.replace(A=0.2, G=3), model.replace(N=-0.1):
+        assert_fields(kf.predict(changed, belief), oracle(changed, [[2.0]]).next, ("mean", "cov"))
+    other_sensor = model.replace(C=2, N=0.1)
+    assert_fields(kf.predict(other_sensor, belief), oracle(model, [[2.0]]).next, ("mean", "cov"))
+    inflated = eqx.tree_at(lambda belief: belief.cov, belief, belief.cov + 10)
+    assert_allclose(kf.predict(model, inflated).cov, 0.83 + 8.1)
+    with pytest.raises(ValueError, match="N of the last update must fit"):
+        kf.predict(model.replace(Q=0.01, N=None), belief)
+    with pytest.raises(ValueError, match="as many"):
+        kf.predict(model.replace(G=[[1, 1]], Q=1, N=None), belief)
 
 
 @pytest.mark.slow

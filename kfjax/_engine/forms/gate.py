@@ -4,15 +4,8 @@ With `Λ = S⁻¹`, the statistic `(Λ e)ᵢ² / Λᵢᵢ` judges channel i agai
 channels. It is chi-square with one degree of freedom. The worst channel is refused, and the rest
 are judged again.
 
-Frequent refusals say that the filter is wrong and not the sensor. Each channel counts them with a
-leak, which sees refusals that alternate as well as those in a row:
-
-    s = min(0.8 s + [this reading is beyond the limit], 3.3)
-
-Above 2.3 the channel's gate opens and accepts everything, and below 0.7 it closes. The count starts
-at 2.3, as the start may be wrong. A filter that is a little wrong drifts further for each reading
-that it misses, so while s exceeds 0.9 a closed gate refuses only from 2 s times the limit. P is
-never changed: a gated filter is always the ordinary one with some readings left out.
+How far a channel's gate is from letting go is in `history.py`. P is never changed: a gated filter
+is always the ordinary one with some readings left out.
 
 Reference: for the statistic, which is Baarda's, J. Guo, "A note on the conventional outlier
 detection test procedures" (2015).
@@ -28,21 +21,20 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PyTree
 
+from kfjax._engine.forms.history import (
+    History,
+    Memory,
+    PerChannel,
+    Seen,
+    follows,
+    recalled,
+    remembered,
+)
 from kfjax._engine.problem import System
 from kfjax._engine.step import LinearStep, Prediction, Reading, Screening, Update, Wrapper
-from kfjax._engine.updates import Gain, ObservedNow
+from kfjax._engine.updates import Gain, ObservedNow, innovation_cov
 from kfjax._linalg.small import diagonal, epsilon, eye, line, mm, mv
 
-_LEAK = 0.8
-_CLOSES = 0.7
-_WIDENS = 0.9
-_OPENS = 2.3
-_CEILING = 3.3
-
-# A belief carries this many counters whatever its model, and further channels share them.
-COUNTERS = 32
-
-PerChannel = Float[Array, "output 1"]
 Square = Float[Array, "output output"]
 
 
@@ -50,7 +42,7 @@ class GateState(NamedTuple):
     """A gated step's `cov_state`."""
 
     inner: PyTree
-    counters: PerChannel  # s for an open gate, and `s - _OPENS` for a closed one: zero at the start
+    history: History
 
 
 class Gated(Wrapper):
@@ -58,28 +50,27 @@ class Gated(Wrapper):
 
     inner: LinearStep
     false_alarm: Float[Array, ""]
-    counters: Float[Array, " counter"]  # at the start
+    counters: Memory  # at the start
     groups: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     recover: bool = eqx.field(static=True)
     cross_checks: bool = eqx.field(static=True)  # may sensors outvote one another for good?
     vague: Float[Array, " state"] | None = None  # a variance above this stands for a diffuse one
 
     def start(self, system: System) -> GateState:
-        counters = jnp.resize(self.counters, system.R.shape[-1:])[:, None]
-        return GateState(self.inner.start(system), counters)
+        return GateState(self.inner.start(system), recalled(self.counters, system.R.shape[-1]))
 
     def inner_state(self, cov_state: GateState) -> PyTree:
         return cov_state.inner
 
-    def memory(self, cov_state: GateState) -> Float[Array, " counter"]:
-        return remembered(cov_state.counters)
+    def memory(self, cov_state: GateState) -> Memory:
+        return remembered(cov_state.history)
 
     def predict_cov(self, system: System, gain: Gain, cov_state: GateState) -> tuple[PyTree, None]:
         inner, _ = self.inner.predict_cov(system, gain, cov_state.inner)
         return cov_state._replace(inner=inner), None
 
     def update(self, system: System, prior: Prediction, reading: Reading, fast: bool) -> Update:
-        (state, counters), observed = prior.cov_state, reading.observed
+        (state, history), observed = prior.cov_state, reading.observed
         prior, P = prior._replace(cov_state=state), self.inner.covariance(state)
         trial = self.inner.update(system, prior, reading, fast)
         e, Z = trial.estimate.innovation, trial.gain.whitener.times(eye(len(observed), P))
@@ -89,35 +80,43 @@ class Gated(Wrapper):
         if self.vague is not None:
             least = 1 / (diagonal(system.R) + mv(system.C**2, self.vague))[:, None]
 
+        explained = lax.stop_gradient(mm(system.C, P, system.C.T))
+        deviation = jnp.sqrt(diagonal(explained + lax.stop_gradient(system.R)))[:, None]
+        # No statistic may overflow. Even an open gate refuses a reading whose square would.
+        largest = float(jnp.finfo(system.result_dtype).max)
+        bounded = lax.stop_gradient(e).clip(-deviation * largest**0.3, deviation * largest**0.3)
+
         def accept() -> tuple[Update, Screening, ObservedNow]:
             none = jnp.zeros_like(observed)
             return trial, Screening(none, jnp.zeros_like(e)), none
 
         def screen() -> tuple[Update, Screening, ObservedNow]:
-            explained = mm(system.C, P, system.C.T)
-            variance = diagonal(explained + system.R)[:, None]
-            # No statistic may overflow. Even an open gate refuses a reading whose square would.
-            deviation = lax.stop_gradient(jnp.sqrt(variance))
-            largest = float(jnp.finfo(system.result_dtype).max)
-            bounded = lax.stop_gradient(e).clip(-deviation * largest**0.3, deviation * largest**0.3)
             is_absurd = jnp.isfinite(e) & (abs(e) > deviation * largest**0.49)
-            refused = beyond = _snoop(precision, bounded, limit, least, mates) & observed
+            # `beyond` loses the misses that other sensors contradict, which open no gate.
+            refused = beyond = missed = _snoop(precision, bounded, limit, least, mates) & observed
             if self.recover:
-                s = lax.stop_gradient(counters) + _OPENS
-                wider = limit * jnp.where((s > _WIDENS) & (counters <= 0), 2 * s, 1) ** 2
+                wider = limit * history.widening(deviation) ** 2
                 refused &= _snoop(precision, bounded, wider, least, mates)
-                refused &= (counters <= 0) | is_absurd
+                refused &= ~history.lets_through(bounded)
             if self.cross_checks and self.recover and len(e) > 1:
-                vague = lax.stop_gradient(explained / epsilon(e) ** 0.5 + system.R)
+                vague = explained / epsilon(e) ** 0.5 + lax.stop_gradient(system.R)
                 is_denied = _given(vague, bounded, observed & ~beyond) > limit
                 beyond &= ~(mates & (beyond & is_denied).T).any(1, keepdims=True)
+            if self.recover and len(e) > 1:
+                refused &= ~(beyond & follows(explained, deviation, bounded, beyond & ~refused))
+            refused = (mates & (refused | missed & is_absurd).T).any(1, keepdims=True) & missed
             kept = reading._replace(observed=observed & ~refused)
+            variance = diagonal(innovation_cov(P, system.C, system.R))[:, None]
             screening = Screening(refused, _heavy_tail(e, variance, refused, limit))
             return self.inner.update(system, prior, kept, fast), screening, beyond
 
         is_calm = jnp.all(_statistics(precision, e, least) <= limit)
         update, screening, beyond = lax.cond(is_calm, accept, screen) if fast else screen()
-        state = GateState(update.cov_state, _counted(counters, beyond, observed))
+        noise, own = diagonal(system.R)[:, None], diagonal(precision)[:, None]
+        spread = jnp.sqrt(jnp.where(own > least, jnp.maximum(1 / own - noise, 0), largest))
+        reach = abs(bounded) + jnp.sqrt(limit) * deviation
+        seen = Seen(observed, beyond, screening.outlier, system.C, noise, bounded, reach, spread)
+        state = GateState(update.cov_state, history.after(*lax.stop_gradient((seen, deviation))))
         return update._replace(cov_state=state, screening=screening)
 
     def _mates(self, outputs: int) -> np.ndarray:
@@ -126,20 +125,6 @@ class Gated(Wrapper):
         for group in self.groups:
             mates[np.ix_(group, group)] = True
         return mates
-
-
-def remembered(counters: PerChannel) -> Float[Array, " counter"]:
-    """The counters as a belief carries them."""
-    padded = jnp.pad(counters[:, 0], (0, -len(counters) % COUNTERS), constant_values=-_OPENS)
-    return padded.reshape(-1, COUNTERS).max(0) * (np.arange(COUNTERS) < len(counters))
-
-
-def _counted(counters: PerChannel, beyond: ObservedNow, observed: ObservedNow) -> PerChannel:
-    """The counters after a step."""
-    was_open = counters > 0
-    s = jnp.minimum(_LEAK * jnp.where(was_open, counters, counters + _OPENS) + beyond, _CEILING)
-    new = jnp.where(s > jnp.where(was_open, _CLOSES, _OPENS), s, s - _OPENS)
-    return jnp.where(observed, new, counters)
 
 
 def _statistics(precision: Square, e: PerChannel, least: PerChannel) -> PerChannel:

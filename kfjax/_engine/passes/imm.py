@@ -26,6 +26,7 @@ from kfjax._backend import moving
 from kfjax._core.arrays import all_finite, nan_unless
 from kfjax._core.pytrees import static, structure
 from kfjax._engine.bounded import scan_record
+from kfjax._engine.forms.history import History
 from kfjax._engine.loop import kahan_add
 from kfjax._engine.method import Method
 from kfjax._engine.passes.single import Belief
@@ -34,7 +35,7 @@ from kfjax._engine.step import Prediction, Reading, Step, Wrapper, skipped
 from kfjax._engine.updates import ObservedNow
 from kfjax._linalg.factor import orthogonalise, root
 from kfjax._linalg.small import diagonal, epsilon, mm
-from kfjax._models.nonlinear import wrapped
+from kfjax._models.angles import wrapped
 
 # From a variance that shrinks by this power of eps, the derivative for P0 is mostly round-off.
 _VAGUEST = -0.7
@@ -52,12 +53,12 @@ class Bank:
 
 
 class Mixture(NamedTuple):
-    """A prediction for each model, their probabilities, and a gate's counters."""
+    """A prediction for each model, their probabilities, and a gate's history."""
 
     beliefs: tuple[Belief, ...]
     weights: Float[Array, " model"]
     scales: Float[Array, " model"]
-    counters: Float[Array, "output 1"]
+    history: History
 
 
 class Mixed(NamedTuple):
@@ -97,11 +98,11 @@ def _filter(bank: Bank, start: Mixture, fast: bool) -> Results:
     steps, angles, on_factors = bank.steps, bank.angles, bank.steps[0].is_square_root
 
     def advance(carry: tuple, systems: Sequence[System], readings: Sequence[Reading]) -> tuple:
-        (beliefs, weights, scales, counters), total, compensation = carry
+        (beliefs, weights, scales, history), total, compensation = carry
         refused, tail = None, jnp.zeros_like(total)
         if bank.gates:
-            refused, tail, counters = _screened(
-                bank.gates, systems, beliefs, readings, counters, fast
+            refused, tail, history = _screened(
+                bank.gates, systems, beliefs, readings, history, fast
             )
             readings = [each._replace(observed=each.observed & ~refused) for each in readings]
 
@@ -126,7 +127,7 @@ def _filter(bank: Bank, start: Mixture, fast: bool) -> Results:
         whole = _mixed(posteriors, probabilities, angles)
         means = jnp.hstack([each.mean for each in posteriors]).T
         total, compensation = kahan_add(total, compensation, tail - 2 * likelihood)
-        carry = Mixture(tuple(predictions), weights, scales, counters), total, compensation
+        carry = Mixture(tuple(predictions), weights, scales, history), total, compensation
         return carry, Mixed(whole.mean, whole.cov, probabilities, means, refused)
 
     def first(belief: Belief) -> Belief:
@@ -171,19 +172,23 @@ def _screened(
     systems: Sequence[System],
     beliefs: Sequence[Belief],
     readings: Sequence[Reading],
-    counters: Float[Array, "output 1"],
+    history: History,
     fast: bool,
-) -> tuple[ObservedNow, Float[Array, ""], Float[Array, "output 1"]]:
+) -> tuple[ObservedNow, Float[Array, ""], History]:
     """The readings that every model's gate refuses, their least deviance, and the least counts."""
     found = []
     for gate, system, belief, reading in zip(gates, systems, beliefs, readings, strict=True):
         prior = _resumed(gate, system, belief)
-        prior = prior._replace(cov_state=prior.cov_state._replace(counters=counters))
+        prior = prior._replace(cov_state=prior.cov_state._replace(history=history))
         update = gate.update(system, prior, reading, fast)
-        found.append((update.screening, update.cov_state.counters))
+        found.append((update.screening, update.cov_state.history))
     (outliers, deviances), counts = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
     refused = outliers.all(0)
-    return refused, jnp.where(refused, deviances, 0).sum((1, 2)).min(), counts.min(0)
+    return (
+        refused,
+        jnp.where(refused, deviances, 0).sum((1, 2)).min(),
+        jax.tree.map(lambda x: x.min(0), counts),
+    )
 
 
 def _summed(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from kfjax._backend import jit, kernel
 from kfjax._core.arrays import (
     Numbers,
+    advising,
     all_finite,
     as_array,
     cast,
@@ -29,13 +30,15 @@ from kfjax._engine.passes.single import Belief, HalfStep, Tangents, half_step
 from kfjax._engine.problem import System
 from kfjax._engine.rounding import Rounding
 from kfjax._engine.step import Reading
+from kfjax._engine.updates import predict_cov
 from kfjax._filters import failure
 from kfjax._filters.call import AnyModel, Call, checked_belief
 from kfjax._filters.driver import Outcome, Result, has_failed
 from kfjax._filters.gate import Gate, checked_gate
 from kfjax._filters.results import Gaussian
-from kfjax._filters.stepwise import live
+from kfjax._filters.stepwise import live, sensors
 from kfjax._linalg.blocks import block
+from kfjax._linalg.factor import is_factor
 from kfjax._linalg.scan import at_step
 from kfjax._linalg.small import diagonal, mm, plus
 from kfjax._models.base import require_constant
@@ -88,7 +91,8 @@ def update(
             "belief has just been updated by a model with N, which ties that reading's noise to "
             "the process noise. Give all channels of a step to one update, and then call predict."
         )
-    result, report, extra = _vetted(_update, call)
+    label = None if robust is None else sensors.label_of(model, isinstance(belief, _Updated))
+    result, report, extra = _vetted(_update, call, label)
     if extra:
         return from_fields(_Updated, vars(result) | extra | {"_reported_leaf": report})
     # The result is the kind of pytree that came in, so that a scan can carry it.
@@ -103,6 +107,8 @@ def predict(
 
     `dt` is the step's length, zero or more, for a `ContinuousModel`, a model from `from_ode` or a
     motion model. u is held over it. A new `dt` compiles nothing.
+
+    The model may differ from the last update's. N is that of the sensor which was read.
     """
     if dt is not None:
         model = _over(model, checked_step(dt, may_be_zero=True))
@@ -110,7 +116,27 @@ def predict(
         raise ValueError("A ContinuousModel needs dt=, the time to predict over.")
     elif (result := live.predict(model, belief, u)) is not None:
         return result
-    return _vetted(_predict, _checked(model, belief, None, u, None), vars(belief).get("_update"))
+    call, earlier = _checked(model, belief, None, u, None), vars(belief).get("_update")
+    return _vetted(_predict, call, None if earlier is None else _with_dynamics(earlier, call.model))
+
+
+def _with_dynamics(earlier: Call, model: AnyModel) -> Call:
+    """An update by a model with N, as if that had had the A, G and Q of the next prediction.
+
+    N belongs to the sensor that was read, so the prediction's own counts if it has that sensor.
+    """
+    earlier = cast(earlier, model.x0.dtype)
+    sensor, N = earlier.model, earlier.model.N
+    if not isinstance(model, Model) or len(model.Q) != len(N):
+        raise ValueError(
+            f"belief has just been updated by a model whose N ties that reading to {len(N)} "
+            "process noises. predict needs a linear model with as many, in G and Q."
+        )
+    if model.N is not None and model.N.shape == N.shape:
+        xp = np if is_concrete((model, sensor)) else jnp
+        is_same = (xp.array_equal(*(vars(each)[k] for each in (model, sensor))) for k in "CR")
+        N = xp.where(xp.logical_and(*is_same), model.N, N)
+    return earlier._replace(model=sensor._with(A=model.A, G=model.G, Q=model.Q, N=N))
 
 
 def _over(model: AnyModel | ContinuousModel, dt: Numbers) -> AnyModel:
@@ -175,7 +201,7 @@ def _as(array: Numbers, dtype: np.dtype) -> Numbers:
     return to_device(array, dtype)
 
 
-def _vetted(run: Callable[..., tuple[Result, Outcome]], call: Call, *rest: Call | None) -> Result:
+def _vetted(run: Callable[..., tuple[Result, Outcome]], call: Call, *rest: PyTree) -> Result:
     """A half step's result. A failure raises or warns, and under a trace makes the mean NaN."""
     if not is_eager(call, rest):
         system = None
@@ -186,6 +212,9 @@ def _vetted(run: Callable[..., tuple[Result, Outcome]], call: Call, *rest: Call 
     result, outcome = run(call, None, *rest, is_traced=False)
     if not np.asarray(outcome.ok):
         if has_failed(outcome) or outcome.rounding is None:
+            for earlier in (each for each in rest if isinstance(each, Call)):
+                with advising("The N of the last update must fit the Q of this prediction."):
+                    _without_blanks(earlier.model, False)._validate()
             raise failure.one_step(call, "predict" if call.y is None else "update")
         rounding.warn(outcome.rounding)
     return result
@@ -249,15 +278,20 @@ def _judged(call: Call, system: System, new: HalfStep, is_traced: bool) -> tuple
 
 @functools.partial(jit, static_argnames="is_traced")
 def _update(
-    given: Call, system: System | None, *, is_traced: bool
+    given: Call, system: System | None, label: Array | None, *, is_traced: bool
 ) -> tuple[tuple[Gaussian, Array, dict], Outcome]:
-    call = _as_record(given)
+    call, start = _as_record(given), given.start
+    assert start is not None
+    counters = start._counters
+    if label is not None:
+        counters = sensors.brought_forward(counters, sensors.names_of(call.model, label))
+        call = call._replace(start=from_fields(Gaussian, vars(start) | {"_counters": counters}))
     system, belief, reading, tangents = _parts(call, system)
     new = half_step(
         call.step(SQRT), system, belief, reading, tangents, updates=True, predicts=False
     )
     mean, outcome = _judged(call, system, new, is_traced)
-    assert call.start is not None and new.innovation is not None and new.log_likelihood is not None
+    assert new.innovation is not None and new.log_likelihood is not None
     is_used = reading.observed if new.outlier is None else reading.observed & ~new.outlier
     e, likelihood = (
         jnp.where(is_used, new.innovation, jnp.nan),
@@ -270,7 +304,8 @@ def _update(
         kept = given._replace(y=jnp.where(is_used[:, 0], given.y, jnp.nan), gate=None)
         outlier = None if new.outlier is None else new.outlier[:, 0]
         extra = {"outlier": outlier, "_update": None if system.N is None else kept}
-    counters = call.start._counters if new.memory is None else new.memory
+    if new.memory is not None:
+        counters = sensors.merged(counters, new.memory, len(e))
     result = Gaussian._of(mean, new.belief.cov, new.belief.factor, counters, None, new.tangents)
     return (result, report, extra), outcome
 
@@ -284,13 +319,17 @@ def _predict(
     if earlier is None:
         new = half_step(step, system, belief, reading, tangents, updates=False, predicts=True)
     else:
-        # The update is taken again, for what it tells of w. Any edit of its mean is carried on.
+        # The update is taken again, for what it tells of w. Any edit of its result is carried on.
         before, prior, measured, tangents = _parts(_as_record(earlier))
-        before = before._replace(A=system.A, P0=before.P0 + system.P0)
+        before = before._replace(P0=before.P0 + system.P0)
         again = functools.partial(half_step, step, before, prior, tangents=tangents, updates=True)
-        edit = belief.mean - again(measured, predicts=False).belief.mean
-        measured = measured._replace(drive=plus(mm(system.A, edit), reading.drive))
-        new = again(measured, predicts=True)
+        x, P, _ = again(measured, predicts=False).belief
+        drive = plus(mm(system.A, belief.mean - x), reading.drive)
+        new = again(measured._replace(drive=drive), predicts=True)
+        edit = jnp.where(is_factor(belief.factor, belief.cov), 0, belief.cov - P)
+        new = new._replace(
+            belief=new.belief._replace(cov=predict_cov(system.A, edit, new.belief.cov))
+        )
     mean, outcome = _judged(call, system, new, is_traced)
     assert call.start is not None
     kept = new.belief.factor, call.start._counters, call.held_input(), new.tangents
