@@ -26,9 +26,9 @@ from kfjax._linalg.factor import is_covariance, over_time
 from kfjax._linalg.small import mm, symmetric
 from kfjax._models.angles import checked_angles, require_within, wrapped
 from kfjax._models.base import ModelBase
+from kfjax._models.callables import checked_function, require_results, trace
 from kfjax._models.functions import Function, Traced
 from kfjax._models.intake import blanks, checks
-from kfjax._models.intake.callables import checked_function, require_results, trace
 from kfjax._models.intake.times import checked_step, intervals
 from kfjax._models.model import Model
 from kfjax._models.ode import MOST_STEPS, Ode
