@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from kfjax._engine.updates import ObservedNow
 from kfjax._linalg.small import epsilon, mv
@@ -62,7 +62,7 @@ class Seen(NamedTuple):
 class History(NamedTuple):
     """All are zero at the start. `miss` and `reach` are for a row of C scaled to length 1."""
 
-    count: PerChannel  # s for an open gate, and `s - _OPENS` for a closed one
+    tally: PerChannel  # the count s for an open gate, and `s - _OPENS` for a closed one
     spread: PerChannel  # at the last reading that was accepted
     peak: PerChannel  # the largest recent innovation beyond the limit
     quantity: PerChannel  # a number that stands for the direction of the last reading's row of C
@@ -73,11 +73,11 @@ class History(NamedTuple):
 
     @property
     def is_open(self) -> ObservedNow:
-        return self.count > 0
+        return self.tally > 0
 
     def widening(self, deviation: PerChannel) -> PerChannel:
         """How many times wider than usual a closed gate is, for innovations of this deviation."""
-        s, ratio = self.count + _OPENS, self.spread / deviation
+        s, ratio = self.tally + _OPENS, self.spread / deviation
         counted = jnp.where((s > _WIDENS) & ~self.is_open, 2 * s, 1)
         return jnp.maximum(counted, jnp.where(ratio > _VAGUE, _LEVERAGE * ratio, 1))
 
@@ -87,14 +87,14 @@ class History(NamedTuple):
 
     def after(self, seen: Seen, deviation: PerChannel) -> "History":
         """The history one step on."""
-        s = _LEAK * jnp.where(self.is_open, self.count, self.count + _OPENS) + seen.beyond
+        s = _LEAK * jnp.where(self.is_open, self.tally, self.tally + _OPENS) + seen.beyond
         is_excused = seen.beyond & ~seen.refused & (self.spread > _VAGUE * deviation)
         s = jnp.where(is_excused, _CEILING, jnp.minimum(s, _CEILING))
         length = jnp.sqrt((seen.C**2).sum(1, keepdims=True))
         unit = jnp.where(length > 0, 1 / length, 0)
         weights = jnp.asarray(np.exp(np.sin(1 + np.arange(seen.C.shape[1]))), s.dtype)
         new = History(
-            count=jnp.where(s > jnp.where(self.is_open, _CLOSES, _OPENS), s, s - _OPENS),
+            tally=jnp.where(s > jnp.where(self.is_open, _CLOSES, _OPENS), s, s - _OPENS),
             spread=jnp.where(seen.refused, self.spread, seen.spread),
             peak=jnp.maximum(_LEAK * self.peak, jnp.where(seen.beyond, abs(seen.innovation), 0)),
             quantity=abs(mv(seen.C, weights))[:, None] * unit,
@@ -109,7 +109,7 @@ class History(NamedTuple):
         now = History(*(jnp.where(seen.observed, *pair) for pair in zip(new, self, strict=True)))
         return now.cleared(is_outvoted)._replace(reach=new.reach)
 
-    def is_outvoted(self, others: "History", is_other: Array | bool = True) -> ObservedNow:
+    def is_outvoted(self, others: "History", is_other: ArrayLike = True) -> ObservedNow:
         """For each channel, has one of the `others` just contradicted its last refusal?"""
         is_same = abs(self.quantity - others.quantity.T) <= 16 * epsilon(self.miss) * self.quantity
         denies = (others.reach.T > 0) & (self.miss > others.reach.T)
@@ -117,7 +117,7 @@ class History(NamedTuple):
 
     def cleared(self, channels: ObservedNow) -> "History":
         """With the gates of these channels closed, and their counts at zero."""
-        return self._replace(count=jnp.where(channels, -_OPENS, self.count))
+        return self._replace(tally=jnp.where(channels, -_OPENS, self.tally))
 
 
 COUNTERS = len(History._fields) * CHANNELS
@@ -145,6 +145,6 @@ def remembered(history: History) -> Memory:
     """A history as a belief carries it."""
     table = jnp.hstack(history).T
     table = jnp.pad(table, ((0, 0), (0, -table.shape[1] % CHANNELS)))
-    is_real = np.arange(table.shape[1]) < max(len(history.count), CHANNELS)
+    is_real = np.arange(table.shape[1]) < max(len(history.tally), CHANNELS)
     count = jnp.where(is_real, table[0], -_OPENS).reshape(-1, CHANNELS).max(0)
     return jnp.concatenate([count, table[1:, :CHANNELS].ravel()])

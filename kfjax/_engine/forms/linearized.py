@@ -246,7 +246,8 @@ def _damping(
         expected = plant.h((point + share * change)[:, 0], plant._inputs(drive)[0])[:, None]
         return whitened(point - x + share * change, wrapped(y - expected, plant.angles))
 
-    return share_of_step(residuals, *jax.jvp(residuals, (zero,), (zero + 1,)), whitened(x, y))
+    r, move = jax.jvp(residuals, (zero,), (zero + 1,))
+    return share_of_step(residuals, r, move, whitened(x, y))
 
 
 def _is_noise(R: Array, signal: Array, observed: ObservedNow) -> Array:

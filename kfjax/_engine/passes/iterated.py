@@ -103,7 +103,8 @@ def _damping(step: Linearized, problem: Problem, old: Smooth, change: Path) -> F
         jnp.where(has_next, jax.vmap(semidefinite_whitener)(system.W), 0),
     )
 
-    def whitened(x0: Array, e: Array, drive: Array) -> Array:
+    def whitened(x0: Array, e: Array, drive: Array | None) -> Array:
+        assert drive is not None
         pairs = zip(whiteners, (x0[None], jnp.where(observed, e, 0), drive), strict=True)
         return jnp.concatenate([jax.vmap(mm)(*pair).ravel() for pair in pairs])
 

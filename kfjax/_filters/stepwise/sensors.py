@@ -21,7 +21,7 @@ Names = Float[Array, "output 1"]
 _NAMES = 2**23  # so many are exact in float32
 
 
-def label_of(model: AnyModel, follows: bool) -> np.int32:
+def label_of(model: object, follows: bool) -> np.int32:
     """The part of a name that is known before tracing. A `follows` update is not a step's first."""
     source = getattr(getattr(getattr(model, "h", None), "source", None), "rest", None)
     code = getattr(source, "__code__", None)
