@@ -21,7 +21,7 @@ from kfjax._core.host import (
     row_labels,
 )
 from kfjax._core.pytrees import Pytree, from_fields
-from kfjax._engine.forms.gate import COUNTERS
+from kfjax._engine.forms.history import COUNTERS
 from kfjax._engine.passes.single import Tangents, no_tangents
 from kfjax._filters.adaptive import Adapted
 from kfjax._filters.streams import Stream
