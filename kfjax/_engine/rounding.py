@@ -195,9 +195,8 @@ def through_cut(system: System, P: Float[Array, "state state"]) -> Float[Array, 
     if system.C is None:
         return P
     still, most = lax.stop_gradient(P), _CUT_ERROR / epsilon(P)
-    shrinkage = (
-        diagonal(still) * diagonal(semidefinite_whitener(still)) ** 2
-    )  # given earlier states
+    # How much each variance shrinks, given the earlier states.
+    shrinkage = diagonal(still) * diagonal(semidefinite_whitener(still)) ** 2
     is_thin = jnp.any((diagonal(still) > 0) & ((shrinkage == 0) | (shrinkage > most)))
     is_lost = is_thin & needs_factor(system, still, most)
     return P + sum(moving(nan_unless(~is_lost, 0 * M)).sum() for M in (system.A, system.C))

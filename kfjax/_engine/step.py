@@ -158,7 +158,8 @@ class LinearStep(Step):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "update" in vars(cls) or "predict" in vars(cls):  # its means go their own way
+        has_own_means = cls.update is not LinearStep.update or cls.predict is not Step.predict
+        if has_own_means and "ignores_data" not in vars(cls):
             cls.ignores_data = False
 
     @abc.abstractmethod

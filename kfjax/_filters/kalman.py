@@ -67,9 +67,8 @@ def filter(
     - `u`: the inputs, likewise, for a model with B or D.
     - `method`: `"covariance"` is the fastest, `"sqrt"` loses half as many digits, and
       `"parallel"` suits long records on accelerators. `"auto"` is `"covariance"` in float64, and
-      turns to `"sqrt"` if that fails. On a CPU it computes a linear float32 model in float64 too.
-      A nonlinear one in float32 takes `"sqrt"`, as does a small one on an accelerator.
-      For a step of your own, see `kfjax.extend`.
+      turns to `"sqrt"` if that fails. It computes a linear float32 model in float64 too, and a
+      nonlinear one by `"sqrt"`. For a step of your own, see `kfjax.extend`.
     - `fading`: α ≥ 1, which makes the filter forget old data.
     - `robust`: a `Gate`, to refuse outliers. The result's `outlier` marks them.
     - `gain`: K, of shape `(n, m)` or `(T, n, m)`, in place of the Kalman gain. A gap drops its
@@ -280,14 +279,16 @@ class _KalmanTask(Task[Result]):
                 f"The estimate or its error overflows {self.call.y.dtype}: with this gain the "
                 "observer A (I - K C) is unstable, or f or h is not finite where it leads."
             )
-        if not method.step.is_optimal:
-            name = type(getattr(method.step, "inner", method.step)).__name__
-            return ValueError(f"The step {name} gave NaN, which marks a failure.")
-        sturdiest = choose("auto", self.call).sturdier()
-        result, outcome = attempt(_Filtering(self.call), sturdiest)
-        if has_failed(outcome) or method.falls_back or method.step.is_square_root:
-            return failure.breakdown(self.call, result)
-        return failure.lost_digits(next(k for k, form in FORMS.items() if form is method.step))
+        if method.step.is_optimal:
+            sturdiest = choose("auto", self.call).sturdier()
+            result, outcome = attempt(_Filtering(self.call), sturdiest)
+            if has_failed(outcome) or method.falls_back or method.step.is_square_root:
+                return failure.breakdown(self.call, result)
+        for name, form in FORMS.items():
+            if form is method.step:
+                return failure.lost_digits(name)
+        name = type(getattr(method.step, "inner", method.step)).__name__
+        return ValueError(f"The step {name} gave NaN, which marks a failure.")
 
 
 @structure

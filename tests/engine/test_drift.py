@@ -85,3 +85,50 @@ def test_the_score_of_many_outputs_stores_no_matrix_for_each_step():
     R, y = np.eye(6) + 0.3, np.random.default_rng(0).normal(size=(9, 6))
     slope = jax.grad(lambda t: likelihood(t * R, y))(1.0)
     assert_allclose(slope, (likelihood(R * 1.00001, y) - likelihood(R * 0.99999, y)) / 2e-5, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [700, 701])
+def test_a_gradient_ignores_the_steps_that_fill_its_last_window(steps):
+    y, R = np.random.default_rng(0).normal(size=steps), np.ones((steps, 1, 1))
+    R[-1] = 0  # a step after this one would divide by zero
+
+    def likelihood(r):
+        model = kf.Model(A=np.eye(4), C=[1, 0, 0, 0], Q=0, R=r * R, P0=1)
+        return kf.log_likelihood(model, y, fading=1.001)
+
+    right = (likelihood(1 + 1e-6) - likelihood(1 - 1e-6)) / 2e-6
+    assert_allclose(jax.jit(jax.grad(likelihood))(1.0), right, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_forecast_after_a_long_gap_has_its_gradient_in_float32():
+    y = np.cumsum(np.random.default_rng(0).normal(size=200))
+    y[100:] = np.nan
+
+    def variance(a):
+        model = kf.Model(A=[[1, 1], [0, a]], C=[1, 0], Q=1, R=1, P0=1)
+        return kf.forecast(model, kf.filter(model, y), 2).cov[-1, 0, 0]
+
+    right = (variance(1 + 1e-7) - variance(1 - 1e-7)) / 2e-7
+    with jax.enable_x64(False):
+        assert_allclose(jax.jit(jax.grad(variance))(1.0), right, 1e-3)
+
+
+@pytest.mark.parametrize("P0", [1e3, 1e7])
+def test_a_full_set_of_dummies_is_not_flagged_in_float32(P0):
+    y, odd = np.random.default_rng(0).normal(5, size=1000), np.arange(1000) % 2
+    X = np.c_[np.ones(1000), odd, 1 - odd]
+    with jax.enable_x64(False):
+        result = kf.filter(kf.Model(A=np.eye(3), C=X[:, None], Q=0, R=1, P0=P0), y)
+    assert result.ok
+    assert_allclose(result.mean[-1], np.linalg.lstsq(X, y)[0], 1e-4)
+
+
+def test_a_failing_subclass_of_a_form_is_named():
+    class Broken(type(kf.extend.COVARIANCE)):
+        def update_cov(self, system, P, observed, fast):
+            return super().update_cov(system, np.nan * P, observed, fast)
+
+    with pytest.raises(ValueError, match="The step Broken gave NaN"):
+        kf.filter(kf.Model(A=1, C=1, Q=1, R=1, P0=1), np.zeros(3), method=Broken())

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import kfjax as kf
 from kfjax._engine import means
+from kfjax.extend import COVARIANCE, LinearStep
 from tests.oracle import FILTERED, SMOOTHED, assert_fields, oracle, random_problem
 
 
@@ -117,3 +118,46 @@ def test_a_record_of_many_windows_equals_its_pieces():
         joined = np.concatenate([getattr(piece, name) for piece in pieces])
         assert_allclose(getattr(whole, name), joined, 1e-11, 1e-12)
     assert_allclose(whole.log_likelihood, sum(piece.log_likelihood for piece in pieces), 1e-12)
+
+
+class _Plain(LinearStep):
+    def update_cov(self, system, P, observed, fast):
+        return COVARIANCE.update_cov(system, P, observed, fast)
+
+
+class _Damped(_Plain):
+    def prepare(self, system):
+        return system._replace(A=system.A / 2)
+
+
+class _Clipping:
+    def update(self, system, prior, reading, fast):
+        clipped = reading._replace(y=jnp.clip(reading.y, -0.1, 0.1))
+        return LinearStep.update(self, system, prior, clipped, fast)
+
+
+class _Clipped(_Clipping, _Plain):
+    pass
+
+
+def test_a_batch_keeps_what_a_users_step_prepares_or_inherits():
+    model = kf.Model(A=[[1, 1], [0, 1]], C=[1, 0], Q=0.1, R=1, P0=1)
+    y = batch_like(np.zeros((20, 1)), 3)
+    cases = (_Damped, model.replace(A=model.A / 2), y[0]), (_Clipped, model, y[0].clip(-0.1, 0.1))
+    for step, same_model, same_y in cases:
+        batch = jax.vmap(lambda y, step=step: kf.filter(model, y, method=step()).mean)(y)
+        assert_allclose(batch[0], oracle(same_model, same_y, None).mean, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_float32_batch_far_from_zero_keeps_its_digits():
+    model = kf.Model(A=[[1, 1], [0, 1]], C=[1, 0], Q=np.diag([0, 2.0**-26]), R=1, P0=2.0**33)
+    y = batch_like(np.full((300, 1), 1e4), 160).astype(np.float32)
+    exact = kf.smooth(model, y[0].astype(float))
+    with jax.enable_x64(False):
+        model = kf.Model(A=model.A, C=model.C, Q=model.Q, R=model.R, P0=model.P0)
+        both = jax.vmap(lambda y: (kf.smooth(model, y).mean, kf.log_likelihood(model, y)))
+        mean, likelihood = member(both(y), 0)
+    assert mean.dtype == np.float32
+    assert np.max(abs(mean - exact.mean) / np.sqrt(exact.cov.diagonal(0, 1, 2))) < 0.01
+    assert_allclose(likelihood, exact.log_likelihood, atol=1e-3)

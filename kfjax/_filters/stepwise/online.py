@@ -333,4 +333,5 @@ def _predict(
     mean, outcome = _judged(call, system, new, is_traced)
     assert call.start is not None
     kept = new.belief.factor, call.start._counters, call.held_input(), new.tangents
-    return Gaussian._of(mean, new.belief.cov, *kept)._in(call.start._stream), outcome
+    cov = rounding.through_cut(system, new.belief.cov)
+    return Gaussian._of(mean, cov, *kept)._in(call.start._stream), outcome
