@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -217,7 +218,7 @@ def test_many_faults(scale, diagonal, rank):
         assert_fields(kf.two_stage_filter(*problem, form=form), fault_oracle(*problem), RESULTS)
 
 
-def test_no_product_in_a_step_is_of_the_joint_size():
+def test_no_product_in_a_step_on_covariances_is_of_the_joint_size():
     def products(run, *arguments):
         loops = [
             x for x in equations(jax.make_jaxpr(run)(*arguments)) if x.primitive.name == "scan"
@@ -229,7 +230,9 @@ def test_no_product_in_a_step_is_of_the_joint_size():
 
     model, faults, *record = many_faults()
     assert products(kf.filter, kf.augment(model, faults), *record)
-    assert not products(kf.two_stage_filter, model, faults, *record)
+    assert not products(
+        functools.partial(kf.two_stage_filter, form="covariance"), model, faults, *record
+    )
 
 
 @pytest.mark.slow
