@@ -106,6 +106,7 @@ nav:
       - case-observer.md
       - case-wrong-start.md
       - case-tanks.md
+      - case-vehicles.md
   - Reference:
       - api.md
       - numerics.md

@@ -67,7 +67,7 @@ class _Settling(Wrapper, LinearStep):
 
         # A loop of one turn or none leaves the memo in place, where a branch would copy it.
         first = ~is_same | (cov_state.age >= 0), cov_state
-        _, new = lax.while_loop(lambda s: s[0], lambda s: (False, work_out(s[1])), first)
+        _, new = lax.while_loop(lambda s: s[0], lambda s: (~s[0], work_out(s[1])), first)
         return new.gain, new
 
     def predict_cov(self, system: System, gain: Gain, cov_state: _Memo) -> tuple[_Memo, PyTree]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ from kfjax._filters.gate import Gate
 from kfjax._filters.methods import automatic
 from kfjax._filters.pauses import stamped
 from kfjax._filters.results import Gaussian, Series
+from kfjax._filters.streams import OFF, settled
 from kfjax._models.model import Model
 from kfjax._models.nonlinear import NonlinearModel
 from kfjax._models.records import require_kind, require_proper_start
@@ -90,7 +91,7 @@ def imm_filter(
     transition: Numbers = None,
     probabilities: Numbers = None,
     start: IMMBelief | IMMFiltered | None = None,
-    robust: Gate | Literal[False] | None = None,
+    robust: Gate | None = OFF,
 ) -> IMMFiltered:
     """Filter a plant that switches among some `models`, as a target that cruises and turns does.
 
@@ -102,7 +103,7 @@ def imm_filter(
     - `probabilities`: of the models at the first reading. They are equal by default.
     - `robust`: a `Gate`, which refuses what is too far off for every model.
     - `start`: an earlier result, or its `.next`, to continue. Its `transition` and its gate stay
-      unless they are given again, and `robust=False` takes the gate away.
+      unless they are given again, and `robust=None` takes the gate away.
     """
     if not isinstance(models, list | tuple) or not models:
         raise ValueError(f"models must be a list of one model or more, not {models!r}.")
@@ -115,15 +116,13 @@ def imm_filter(
         raise ValueError(
             f"start must come from imm_filter with {len(models)} models, not be {start!r}."
         )
-    if start is not None:
-        transition = start._transition if transition is None else transition
-        robust = start._gate if robust is None else robust
+    robust = settled({} if start is None else {"robust": start._gate}, robust=robust)["robust"]
+    if start is not None and transition is None:
+        transition = start._transition
     if transition is None:
         raise ValueError("transition is needed: the chances of going from each model to each.")
     dtype = float_dtype(*(model.x0 for model in models), y, u)
-    calls = _checked_calls(
-        cast(list(models), dtype), y, u, start, None if robust is False else robust
-    )
+    calls = _checked_calls(cast(list(models), dtype), y, u, start, robust)
     count = len(calls)
     transition = _checked_chances("transition", transition, (count, count), dtype)
     if probabilities is None and start is not None:

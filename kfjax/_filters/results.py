@@ -21,7 +21,7 @@ from kfjax._core.host import (
     row_labels,
 )
 from kfjax._core.pytrees import Pytree, from_fields
-from kfjax._engine.forms.history import COUNTERS
+from kfjax._engine.forms.history import CHANNELS, COUNTERS
 from kfjax._engine.passes.single import Tangents, no_tangents
 from kfjax._filters.adaptive import Adapted
 from kfjax._filters.streams import Stream
@@ -173,7 +173,10 @@ class Gaussian(Printable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"_tangents": no_tangents(state["cov"])} | _UNSET  # which an old one lacks
-        vars(self).update(added | state)
+        if (counters := state["_counters"]).shape[-1] == CHANNELS:  # only the gate's counts
+            rest = jnp.zeros((*counters.shape[:-1], COUNTERS - CHANNELS), counters.dtype)
+            counters = jnp.concatenate([counters, rest], -1)
+        vars(self).update(added | state | {"_counters": counters})
 
     def _rows(self) -> Iterator[tuple[str, Any]]:
         return (row for row in super()._rows() if not row[0].startswith("_"))

@@ -18,9 +18,10 @@ from kfjax._linalg.blocks import joint
 from kfjax._linalg.factor import over_time, smooth_root
 from kfjax._linalg.scan import propagate, scan_steps
 from kfjax._linalg.small import mm, mv, plus
+from kfjax._models.angles import wrapped
 from kfjax._models.intake import checks
 from kfjax._models.model import Model
-from kfjax._models.nonlinear import NonlinearModel, traced_for, wrapped
+from kfjax._models.nonlinear import NonlinearModel, traced_for
 from kfjax._models.records import (
     checked_inputs,
     forcing,

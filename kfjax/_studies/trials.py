@@ -17,8 +17,9 @@ from kfjax._core.arrays import cast
 from kfjax._linalg.blocks import joint
 from kfjax._linalg.factor import over_time, semidefinite_whitener
 from kfjax._linalg.small import diagonal, epsilon, mm
+from kfjax._models.angles import wrapped
 from kfjax._models.model import Model
-from kfjax._models.nonlinear import NonlinearModel, traced_for, wrapped
+from kfjax._models.nonlinear import NonlinearModel, traced_for
 from kfjax._models.simulate import respond
 from kfjax._studies.noise import white_noise
 from kfjax._studies.pairing import inputs_of

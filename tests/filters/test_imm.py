@@ -115,7 +115,7 @@ def test_a_continued_record_keeps_its_transition_and_its_gate():
     first = pickle.loads(pickle.dumps(run(y=y[:18], robust=kf.Gate()).next))
     rest = kf.imm_filter(MODELS, y[18:], start=first)
     assert_allclose(rest.mean, textbook(np.where(y == Y, y, np.nan))[0][18:], 1e-9)
-    assert kf.imm_filter(MODELS, y[18:], start=first, robust=False).outlier is None
+    assert kf.imm_filter(MODELS, y[18:], start=first, robust=None).outlier is None
     with pytest.raises(ValueError, match="transition is needed"):
         kf.imm_filter(MODELS, y)
 

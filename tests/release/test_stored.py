@@ -103,3 +103,4 @@ def test_a_pickled_belief_continues_its_record():
     model = kf.Model(A=1, C=1, Q=1, R=1, P0=1)
     expected = kf.filter(model, [1, 2, 3]).mean[-1]
     assert_allclose(jax.jit(kf.update)(model, belief, 3.0).mean, expected)
+    assert_allclose(kf.update(model, belief, 3.0, robust=kf.Gate()).mean, expected)

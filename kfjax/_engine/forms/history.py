@@ -136,7 +136,7 @@ def follows(
 
 def recalled(memory: Memory, outputs: int = CHANNELS) -> History:
     """The history of a belief's first channels."""
-    count, *rest = jnp.pad(memory, (0, COUNTERS - len(memory))).reshape(-1, CHANNELS, 1)
+    count, *rest = memory.reshape(-1, CHANNELS, 1)
     rest = [jnp.pad(each, ((0, outputs), (0, 0)))[:outputs] for each in rest]
     return History(jnp.resize(count, (outputs, 1)), *rest)
 
