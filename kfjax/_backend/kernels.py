@@ -75,7 +75,7 @@ def as_one_kernel(function: Callable[..., Sequence[Array]], *args: Array) -> Seq
     def marked(*args: Array) -> tuple[Array, Sequence[Array]]:
         # XLA aborts on a kernel with an unused argument, so the first result reads them all.
         firsts = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in args if x.size]
-        return functools.reduce(lax.bitwise_xor, [x != 0 for x in firsts]), function(*args)
+        return functools.reduce(lax.bitwise_xor, [x.astype(bool) for x in firsts]), function(*args)
 
     # The barrier hides which arguments are constants. The attribute lands on the call.
     first, outputs = jax.jit(marked)(*lax.optimization_barrier(args))

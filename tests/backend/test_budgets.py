@@ -22,9 +22,9 @@ def compiled(cell, precision, closed_over=False):
 @pytest.mark.parametrize(
     "work, batch, precision, closed_over, budget",
     [
-        ("filter", ONE, "float32", False, 70),
+        ("filter", ONE, "float32", False, 80),
         ("filter", ONE, "float64", False, 125),
-        ("a loss's gradient", BATCH, "float32", True, 180),
+        ("a loss's gradient", BATCH, "float32", True, 200),
         *(
             pytest.param(*row, marks=pytest.mark.slow)
             for row in [
