@@ -103,8 +103,8 @@ def _require_memory(size: int, steps: int) -> None:
         raise TooLargeError(
             f"The results for {steps:,} steps need about {size / 2**30:,.1f} GiB, which is more "
             "memory than there is. Call the function inside jax.jit and return only the fields "
-            "that you need, such as .mean; or take the record in pieces, with start=previous.next; "
-            "or use log_likelihood, which stores no covariances."
+            "that you need, such as .mean. A filter can also take its record in pieces, with "
+            "start=previous.next, and log_likelihood stores no covariances."
         )
 
 

@@ -18,6 +18,7 @@ from kfjax._diagnostics.alarms import Detection, DetectorState
 from kfjax._diagnostics.fault_free import HealthyError, HealthyPlant
 from kfjax._diagnostics.observability import distinguishable
 from kfjax._filters import kalman
+from kfjax._filters.pauses import resumed, stamped
 from kfjax._filters.results import Filtered, Gaussian
 from kfjax._linalg.blocks import block_diagonal, pad_rows
 from kfjax._linalg.small import eye, mv, symmetric
@@ -98,11 +99,12 @@ def _faults_pass(
     per: str = "step",
 ) -> tuple[alarms.DetectorPass, Array | None, tuple]:
     """The pass over a record, its chances to alarm, and the padded model, faults and length."""
-    model, faults, y, u = checked_fault_record(model, faults, y, u)
+    given, (model, faults, y, u) = model, checked_fault_record(model, faults, y, u)
     n, p = len(model.x0), len(faults.f0)
     belief, error = (None, None) if start is None else (start.belief, cast(start.memory, y.dtype))
     if error is not None and (sizes := (len(error.P0), len(error.cov) - len(error.P0))) != (n, p):
         raise shape_error("start, in states and faults,", sizes, f"{(n, p)}")
+    belief = None if belief is None else resumed(belief, given, u)
     padding = padding_for(len(y), (n + p + 1) * y.shape[1], y.dtype, model, faults, y, u, start)
     faults = faults.replace(f0=np.zeros(p, y.dtype))
     model = padding.model(model)
@@ -122,6 +124,7 @@ def _faults_pass(
         setup, observed, f
     )
     run = alarms.pass_of(filtered, padding.trim(list(outputs)), error)
+    run = run._replace(belief=stamped(filtered.next, given, None, None, None))
     return run, chances, (model, faults, padding.length)
 
 

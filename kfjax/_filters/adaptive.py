@@ -40,12 +40,7 @@ class Adaptive(Printable):
     def _around(self, inner: Step, model: Any, earlier: tuple | None) -> Learning:
         """The step for a checked model, which goes on from what an `earlier` piece has learned."""
         n, m, dtype = len(model.x0), model.R.shape[-1], model.x0.dtype
-        learned = Learned.nothing(n, m, dtype) if earlier is None else Learned(*earlier)
-        if len(learned.logs) != 1 + m:
-            raise ValueError(
-                f"start has learned the noises of {len(learned.logs) - 1} sensors, and the model "
-                f"has {m}. To learn anew, pass kf.Gaussian(belief.mean, belief.cov) as start."
-            )
+        learned = Learned.nothing(n, m, dtype) if earlier is None else _fitting(earlier, model)
         rows = None
         if getattr(model, "_gain", None) is not None:
             rows = model._input_width(), model._input_width() + model.Q.shape[-1] ** 2
@@ -72,3 +67,22 @@ def adapted(model: Any, logs: Float[Array, "time 1+output"]) -> Adapted:
     """The model's noises, with the factors that have these logarithms."""
     scale, r = jnp.exp(logs), jnp.exp(logs[:, None, 1:] / 2)
     return Adapted(model.Q * scale[:, :1, None], model.R * r * r.mT, scale)
+
+
+def with_learned(model: Any, kept: tuple) -> Any:
+    """The model with the factors that a stream has `kept` on its noises."""
+    logs = _fitting(kept, model).logs
+    q, r = jnp.exp(logs[0] / 2), jnp.exp(logs[1:] / 2)
+    cross = {} if model.N is None else {"N": model.N * q * r}
+    return model._with(Q=model.Q * q * q, R=model.R * r * r[:, None], **cross)
+
+
+def _fitting(kept: tuple, model: Any) -> Learned:
+    """What a stream has `kept`, if that is for the model's sensors."""
+    learned, m = Learned(*kept), model.R.shape[-1]
+    if len(learned.logs) != 1 + m:
+        raise ValueError(
+            f"start has learned the noises of {len(learned.logs) - 1} sensors, and the model "
+            f"has {m}. To learn anew, pass kf.Gaussian(belief.mean, belief.cov) as start."
+        )
+    return learned

@@ -19,6 +19,7 @@ from kfjax._engine.problem import Record, System
 from kfjax._engine.step import Prediction, Reading, Step, skipped
 from kfjax._engine.updates import innovation_cov
 from kfjax._filters import failure, kalman
+from kfjax._filters.adaptive import with_learned
 from kfjax._filters.call import AnyModel, Call, checked_belief
 from kfjax._filters.driver import Outcome, Task, attempt, execute
 from kfjax._filters.pauses import resumed
@@ -39,7 +40,8 @@ def forecast(
     """The state and the measurement over `steps` steps without data.
 
     `start` is the belief at the first of them, usually `filtered.next`; a `Filtered` stands for
-    its `next`. `u`, and any field that varies in time, has one entry for each step.
+    its `next`. `u`, and any field that varies in time, has one entry for each step. After
+    an adaptive filter, the factors that it has learned apply to the model's Q and R.
     """
     require_kind(model, (Model, NonlinearModel))
     steps = checks.whole_number("steps", steps)
@@ -48,6 +50,8 @@ def forecast(
     start = checked_belief("start", start, model, dtype)
     traced = traced_for(model, u, start.mean)
     traced, u = cast((traced, checked_inputs(traced, u, steps)), dtype)
+    if start._stream is not None and "adapt" in start._stream.kept:
+        traced = with_learned(traced, start._stream.kept["adapt"])
     n, m, _ = traced._sizes()
     padding_for(steps, (n + 1) * n + (m + 1) * m, dtype, traced, start, u)  # raises if too many
     call = Call(traced, np.zeros((steps, m), dtype), u, resumed(start, model, u))  # type: ignore[arg-type]

@@ -23,6 +23,14 @@ _ANYWAY = (
     " Or filter the pieces as one record. To take the belief as that at the first stamp, pass "
     "kf.Gaussian(belief.mean, belief.cov)."
 )
+_BY_PLANT = (
+    "This model cannot take a step of another length. Use a plant with constant dynamics and no N, "
+    "and change it before it is discretized." + _ANYWAY
+)
+_BY_SLICES = (
+    "This function cannot take that step again. Build the model from all the stamps, and give each "
+    "piece its model.at(slice(first, last)). Or take the pieces as one record."
+)
 
 
 def has_stamps(model: object) -> bool:
@@ -87,8 +95,7 @@ def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:
     if xp is np:
         raise ValueError(
             f"The first stamp is {pause:g} after the last one of start, which looked {step:g} "
-            "ahead, and this model cannot take a step of another length. Use a plant with constant "
-            "dynamics and no N, and change it before it is discretized." + _ANYWAY
+            "ahead. " + (_BY_SLICES if last.mean is None else _BY_PLANT)
         )
     mean = nan_unless(is_as_guessed & (last.is_known > 0), start.mean)
     return from_fields(Gaussian, vars(start) | {"mean": mean})

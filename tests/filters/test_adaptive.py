@@ -125,3 +125,11 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_forecast_goes_on_with_the_learned_noises():
+    y = jump(20, 1, runs=1, steps=400)[2][0]
+    ahead = kf.forecast(MODEL, kf.filter(MODEL, y, adapt=ADAPT), 5)
+    through = kf.filter(MODEL, np.r_[y, 5 * [np.nan]], adapt=ADAPT)
+    assert_allclose(ahead.cov, through.pred_cov[400:], 1e-9)
+    assert_allclose(ahead.y_cov, through.innovation_cov[400:], 1e-9)

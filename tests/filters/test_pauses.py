@@ -96,3 +96,19 @@ def test_filters_that_cannot_retake_a_step_refuse_a_pause():
     for run in (ode, imm):
         with pytest.raises(ValueError, match="61 after the last"):
             run(TIMES[20:], start=run(TIMES[:20]))
+
+
+@pytest.mark.slow
+def test_a_detector_refuses_a_pause_that_its_models_do_not_hold():
+    whole = discretized(TIMES)
+    faults = kf.Faults.drift(whole, sensors=0, Q=0.1)
+
+    def second(*models):
+        first = kf.detect_faults(models[0], faults, Y[:20])
+        return kf.detect_faults(models[1], faults, Y[20:], start=first).statistic
+
+    with pytest.warns(UserWarning, match="cannot be told apart"):
+        right = kf.detect_faults(whole, faults, Y).statistic[20:]
+        assert_allclose(second(whole.at(slice(20)), whole.at(slice(20, 40))), right, atol=1e-9)
+        with pytest.raises(ValueError, match="61 after the last one"):
+            second(discretized(TIMES[:20]), discretized(TIMES[20:]))
