@@ -307,7 +307,7 @@ def _update(
     if new.memory is not None:
         counters = sensors.merged(counters, new.memory, len(e))
     result = Gaussian._of(mean, new.belief.cov, new.belief.factor, counters, None, new.tangents)
-    return (result._in(call.start._stream), report, extra), outcome
+    return (result._in(start._stream), report, extra), outcome
 
 
 @functools.partial(jit, static_argnames="is_traced")
