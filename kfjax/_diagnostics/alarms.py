@@ -117,18 +117,19 @@ class Detection(Printable):
         return require_pandas().DataFrame(columns, index=row_labels(index, steps))
 
     def _rows(self) -> Iterator[tuple[str, object]]:
-        if is_readable(self.alarm) and is_readable(self.channel) and self.alarm.ndim == 1:
-            yield "alarms", Text(self._summary(np.asarray(self.alarm), np.asarray(self.channel)))
+        fields = self.alarm, self.channel, self.statistic, self.threshold
+        if all(map(is_readable, fields)) and self.alarm.ndim == 1:
+            yield "alarms", Text(self._summary(np.asarray(self.alarm)))
         yield from (row for row in super()._rows() if row[0] != "next")
 
-    def _summary(self, alarm: np.ndarray, channel: np.ndarray) -> str:
+    def _summary(self, alarm: np.ndarray) -> str:
         if not alarm.any():
             return f"none in {count(len(alarm), 'step')}"
-        first, last = np.flatnonzero(alarm)[[0, -1]]
+        first, last = (events := self.events)[0], events[-1]
         noun = "channel" if self.distinguishable is None else "fault"
         return (
-            f"at {alarm.sum():,} of {count(len(alarm), 'step')}: the first at step {first} "
-            f"({noun} {channel[first]}), the last at step {last} ({noun} {channel[last]})"
+            f"at {alarm.sum():,} of {count(len(alarm), 'step')}: the first at step {first.start} "
+            f"({noun} {first.channel}), the last at step {last.end - 1} ({noun} {last.channel})"
         )
 
 

@@ -172,6 +172,8 @@ def test_events_are_the_runs_of_alarms():
     )
     assert result.events == [(0, 1, 0), (2, 5, 3), (7, 8, 7)]
     assert "the first at step 0 (channel 0)" in repr(result)
+    later = dataclasses.replace(result, alarm=result.alarm & (channel > 0))
+    assert "the first at step 2 (channel 3)" in repr(later)
     batch = dataclasses.replace(result, alarm=np.stack([statistic > limit for limit in (1, 2, 9)]))
     assert result.first == 0 and batch.first.tolist() == [0, 3, -1]
 
