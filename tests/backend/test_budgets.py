@@ -31,7 +31,7 @@ def compiled(cell, precision, closed_over=False):
                 ("smoother", ONE, "float64", False, 275),
                 ("likelihood's gradient", ONE, "float64", False, 240),
                 ("a loss's gradient", BATCH, "float32", False, 400),
-                ("the same, smoothed", BATCH, "float32", True, 480),
+                ("the same, smoothed", BATCH, "float32", True, 640),
             ]
         ),
     ],

@@ -84,8 +84,12 @@ def test_a_state_that_the_data_never_fix():
     for cov in (filtered.cov, smoothed.cov):
         assert (cov[:, :2, :2] == np.array([[1, -1], [-1, 1]]) * np.inf).all()
         assert np.isfinite(cov[:, 2, 2]).all()
+    # The sensors read only what has been fixed, so their forecast is that of the smaller model.
+    fixed = kf.Model(A=np.eye(2), C=np.eye(2), Q=np.diag([2, 1]), R=1, diffuse=True)
+    expected = kf.forecast(fixed, kf.filter(fixed, y), 3)
+    assert_fields(kf.forecast(model, filtered.next, 3), expected, ("y_mean", "y_cov"), 1e-9)
     with pytest.raises(ValueError, match="did not fix every diffuse state"):
-        kf.forecast(model, filtered.next, 3)
+        kf.forecast(model.replace(C=[[1, 0, 0], [0, 0, 1]]), filtered.next, 3)
 
 
 def test_an_unstable_state_without_noise():
