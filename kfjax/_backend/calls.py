@@ -114,9 +114,9 @@ def fast_path(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
-def kernel(function: Callable[..., Result], *args: PyTree) -> Result:
+def kernel(function: Callable[..., Result], *args: PyTree, widens: bool = False) -> Result:
     """`compiled`, for a function that is the same everywhere."""
-    return compiled(lambda *args, fast: function(*args), *args)
+    return compiled(lambda *args, fast: function(*args), *args, widens=widens)
 
 
 def with_tangents_from(twin: Callable[..., Result], values: Result, *args: PyTree) -> Result:

@@ -15,6 +15,7 @@ from kfjax._core.display import Printable, Text, count, is_readable
 from kfjax._core.host import on_host, require_pandas, row_labels
 from kfjax._diagnostics.thresholds import Limits, Reference, calibrated, namespace, on_device
 from kfjax._filters.results import Filtered, Gaussian
+from kfjax._filters.streams import default, settled
 
 Kind = TypeVar("Kind", bound=type)
 
@@ -36,17 +37,7 @@ def stored(kind: Kind) -> Kind:
 stored(Reference)
 
 
-class _Number(float):
-    """A default, which unlike the same value given on purpose yields to a stream's setting."""
-
-
-class _Word(str):
-    """The same for a string."""
-
-
-FALSE_ALARM: float = _Number(0.01)
-PER: str = _Word("step")
-FORGETTING: float = _Number(0.9)
+FALSE_ALARM, PER, FORGETTING = default(0.01), default("step"), default(0.9)
 
 
 class DetectorState(Printable):
@@ -55,9 +46,9 @@ class DetectorState(Printable):
     belief: Gaussian
     memory: PyTree
     healthy: Reference | None = None
-    false_alarm: Float[Array, ""] | float = FALSE_ALARM
-    per: str = eqx.field(static=True, default=PER)
-    forgetting: float | None = eqx.field(static=True, default=FORGETTING)
+    false_alarm: Float[Array, ""] | float = FALSE_ALARM.value
+    per: str = eqx.field(static=True, default=PER.value)
+    forgetting: float | None = eqx.field(static=True, default=FORGETTING.value)
 
     def _rows(self) -> Iterator[tuple[str, object]]:
         yield "belief", self.belief
@@ -166,14 +157,14 @@ def checked_start(start: object, kind: type, name: str) -> DetectorState | None:
 
 def setting(start: DetectorState | None, name: str, given: Any) -> Any:
     """What the caller gave, or else what the stream has, or else the default."""
-    return getattr(start, name) if start is not None and type(given) in (_Number, _Word) else given
+    return settled({} if start is None else vars(start), **{name: given})[name]
 
 
 def checked_per(per: object) -> str:
     """What the rate of false alarms refers to."""
     if not isinstance(per, str) or per not in ("step", "record"):
         raise ValueError(f'per must be "step" or "record", not {per!r}.')
-    return "record" if per == "record" else "step"
+    return str(per)
 
 
 @standard_promotion

@@ -108,7 +108,7 @@ def _faults_pass(
     padding = padding_for(len(y), (n + p + 1) * y.shape[1], y.dtype, model, faults, y, u, start)
     faults = faults.replace(f0=np.zeros(p, y.dtype))
     model = padding.model(model)
-    faults = jax.tree.map(lambda M: padding.rows(M) if M.ndim == 3 else M, faults)
+    faults = faults._padded(padding)
     whole = augment(model, faults)
     varying = whole._varying()
     trimmed = whole._with(**dict(zip(varying, padding.trim(list(varying.values())), strict=True)))

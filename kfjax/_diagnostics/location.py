@@ -10,7 +10,6 @@ from zero after the last step. So a jump in entry j has the size `r[j] / M[j, j]
 backward pass of de Jong and Penzer.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -22,10 +21,10 @@ from kfjax._core.padding import padding_for
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.updates import on_observed, predict_cov
 from kfjax._filters import kalman
-from kfjax._linalg.blocks import block, pad_rows, side_by_side
+from kfjax._linalg.blocks import pad_rows
 from kfjax._linalg.factor import semidefinite_whitener
 from kfjax._linalg.small import HALF_DIGITS, diagonal, epsilon, eye, mm, plus, symmetric, whitener
-from kfjax._models.faults import Faults, checked_fault_record
+from kfjax._models.faults import Faults, checked_fault_record, joined
 from kfjax._models.model import Model
 
 # Information within this many roundings of the terms that it came from is none.
@@ -65,10 +64,7 @@ def locate_fault(model: Model, faults: Faults, y: Numbers, u: Numbers = None) ->
     filtered = kalman.filter(model, y, u)
     padding = padding_for(len(y), 2 * len(faults.f0), y.dtype, model, faults, y, u)
     steps = filtered.innovation, filtered.innovation_cov, filtered.gain
-    padded = (
-        padding.model(model),
-        jax.tree.map(lambda M: padding.rows(M) if M.ndim == 3 else M, faults),
-    )
+    padded = padding.model(model), faults._padded(padding)
     result = _locate(*padded, tuple(map(padding.rows, steps)), filtered.ok, padding.length)
     if is_concrete(result) and int(result.fault) < 0:
         faults._validate()
@@ -83,10 +79,8 @@ def locate_fault(model: Model, faults: Faults, y: Numbers, u: Numbers = None) ->
 def _locate(
     model: Model, faults: Faults, steps: tuple, is_exact: Array, length: Array | None
 ) -> FaultLocation:
-    n, p = len(model.x0), len(faults.f0)
-    A = block([[model.A, faults.to_state], [None, faults.A]])
-    C = side_by_side(model.C, faults.to_output, (n, p))
-    system = A, C, symmetric(model.R), pad_rows(model._noise()[1], p)
+    whole, p = joined(model, faults), len(faults.f0)
+    system = whole.A, whole.C, symmetric(model.R), pad_rows(model._noise()[1], p)
     r, M = jnp.unstack(_jumps(system, steps, length), axis=1)
     variance = jnp.where(M == 0, 0, 1 / jnp.where(M == 0, 1, M))
     statistic = r * variance * r

@@ -123,10 +123,7 @@ def _by_products(
     ]
     data = jax.tree.unflatten(jax.tree.structure(both[1]), data)
     find = functools.partial(_chunk_matrices, step, reverse, size)
-    if widens:
-        matrices = compiled(lambda *args, fast: find(*args), given, start, data, widens=True)
-    else:
-        matrices = find(given, start, data)
+    matrices = kernel(find, given, start, data, widens=True) if widens else find(given, start, data)
 
     apply = functools.partial(_apply_chunks, steps, has_one, reverse)
     x = jnp.broadcast_to(x[..., 0], (records, n))

@@ -246,8 +246,7 @@ class _TwoStageFiltering(Task[TwoStageFiltered]):
         return 2 * size * (size + 2)
 
     def padded(self, padding: Padding) -> Self:
-        rows = {name: padding.rows(array) for name, array in self.faults._varying("").items()}
-        return type(self)(self.call.padded(padding), self.faults._with(**rows), self.start)
+        return type(self)(self.call.padded(padding), self.faults._padded(padding), self.start)
 
     def augmented(self) -> Call:
         start = None if self.start is None else self.start.augmented()

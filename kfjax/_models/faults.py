@@ -18,6 +18,7 @@ from kfjax._core.arrays import (
     to_device,
 )
 from kfjax._core.display import count
+from kfjax._core.padding import Padding
 from kfjax._linalg.blocks import block, block_diagonal, joint, pad_rows, side_by_side
 from kfjax._linalg.small import eye
 from kfjax._models.base import ModelBase
@@ -152,6 +153,10 @@ class Faults(ModelBase):
 
     def _varying(self, prefix: str = "faults.") -> dict[str, Array]:
         return {prefix + name: array for name, array in super()._varying().items()}
+
+    def _padded(self, padding: Padding) -> "Faults":
+        """The faults for a padded record, as `Padding.model` gives a model."""
+        return self._with(**{name: padding.rows(M) for name, M in self._varying("").items()})
 
     def _title(self) -> str:
         if getattr(self.f0, "ndim", 0) < 1:

@@ -16,10 +16,10 @@ from kfjax._core.arrays import (
     float_dtype,
     is_concrete,
     nan_unless,
-    require_finite,
 )
 from kfjax._engine.updates import padded_like, predict_cov
 from kfjax._filters import kalman
+from kfjax._filters.given_gain import checked_gain
 from kfjax._linalg.blocks import joint
 from kfjax._linalg.factor import over_time, semidefinite_whitener
 from kfjax._linalg.scan import scan_steps
@@ -69,9 +69,7 @@ def mean_square_error(
     else:
         if method != "auto" or not is_concrete(fading) or fading != 1:
             raise ValueError("method and fading choose how the gain is found: give them or gain.")
-        K, dtype = checks.matrix("gain", gain, n, m, flat="column"), float_dtype(design.A, gain)
-        checks.require_length({"gain": K} if K.ndim == 3 else {}, steps, of_model=False)
-        require_finite("gain", K)
+        K, dtype = checked_gain(gain, n, m, steps), float_dtype(design.A, gain)
         design, truth, u, K = cast((design._with(N=None), truth, u, K), dtype)
     errors = _errors(design, truth, u, K, steps=steps)
     if is_concrete(errors) and jnp.isnan(errors[0, 0, 0]):

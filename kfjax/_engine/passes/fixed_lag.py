@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from kfjax._backend import compiled, for_all, with_tangents_from
+from kfjax._backend import compiled, for_all, kernel, with_tangents_from
 from kfjax._core.arrays import all_finite, nan_unless
 from kfjax._engine.anchored import Anchored
 from kfjax._engine.diffuse.initial import hidden_states, without_round_off
@@ -72,11 +72,7 @@ class FixedLagSmoother(Pass[Smooth]):
 def _twin(widens: bool, exact: Smooth, problem: Problem, lag: Array) -> Smooth:
     """The moments from covariances, which have derivatives. NaN for those that have cancelled."""
     run = functools.partial(_smooth, Anchored(SQRT), _ON_COVARIANCES)
-    twin = (
-        compiled(lambda *args, fast: run(*args), problem, lag, widens=True)
-        if widens
-        else run(problem, lag)
-    )
+    twin = kernel(run, problem, lag, widens=True) if widens else run(problem, lag)
     floor = epsilon(exact.cov) ** 0.5 * problem.system.noise_scale
     spread = jnp.sqrt(jnp.diagonal(exact.cov, axis1=1, axis2=2) + floor)[..., None]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from kfjax._backend import compiled, no_tangent, standard_promotion
+from kfjax._backend import compiled, kernel, no_tangent, standard_promotion
 from kfjax._core.arrays import nan_unless
 from kfjax._engine import rounding
 from kfjax._engine.diffuse import moments as diffuse
@@ -43,7 +43,7 @@ class Likelihood(Pass[None]):
     def together(self, axes: Record, method: Method, problem: Problem) -> tuple[None, Ending]:
         """All in the working precision, as a long sum shows the least bias in the innovations."""
         run = functools.partial(super().together, axes)
-        return compiled(lambda *args, fast: run(*args), method, problem, widens=method.widens)
+        return kernel(run, method, problem, widens=method.widens)
 
     def in_one_loop(self, method: Method, problem: Problem) -> tuple[None, Ending]:
         # A custom_jvp, unlike a custom_vjp, keeps forward mode and Hessians.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from kfjax._backend import compiled, jvp_of, no_tangent, standard_promotion
+from kfjax._backend import compiled, jvp_of, kernel, no_tangent, standard_promotion
 from kfjax._core.arrays import all_finite, nan_unless
 from kfjax._engine.diffuse import moments as diffuse
 from kfjax._engine.forms import parallel
@@ -42,11 +42,8 @@ class Smoother(Pass[Smooth]):
 
     def together(self, axes: Record, method: Method, problem: Problem) -> tuple[Smooth, Ending]:
         """All in the working precision: the backward pass must undo the early means' errors."""
-
-        def run(method: Method, problem: Problem, fast: bool) -> tuple[Smooth, Ending]:
-            return _with_start_apart(functools.partial(over_records, axes=axes), method, problem)
-
-        return compiled(run, method, problem, widens=method.widens)
+        run = functools.partial(_with_start_apart, functools.partial(over_records, axes=axes))
+        return kernel(run, method, problem, widens=method.widens)
 
     def body(self, run: Run, step: Step, problem: Problem) -> tuple[Smooth, Ending]:
         """For the parallel form, which has no gains to hand over."""
