@@ -158,7 +158,7 @@ def lqg(
         return from_fields(LQG, vars(design) | {"controller": controller})
     if not design.filter.ok:
         raise no_steady_state(model)
-    if np.isfinite(X).all():
+    if np.isfinite(np.asarray(X)).all():
         raise ValueError(
             "The best u[k] depends on y[k], which holds u[k] through D, and that loop has no "
             "solution. Use feedthrough=False."

@@ -100,7 +100,7 @@ def _peaks(
     for k in range(1 - is_continued * round(3 / (1 - forgetting)), lengths[-1] + 1):
         moments = advance(*moments, rng.standard_normal(chains, np.float32), forgetting)
         if k > 0:
-            scores, total = np.tile(score(*moments, forgetting), 2), 0
+            scores, total = np.tile(score(*moments, forgetting), 2), np.zeros(chains, np.float32)
             for peak, shift in zip(peaks, shifts, strict=True):
                 np.maximum(peak, total := total + scores[shift : shift + chains], out=peak)
         if k in lengths:

@@ -113,12 +113,13 @@ def _without_outliers(
     outliers: dict[int, float] = {}
     jumps, result = set(), without([])
     for _ in range(_BURST):  # one outlier hides the next
-        nu, e = result.normalized_innovation, result.innovation
+        nu, e = np.asarray(result.normalized_innovation), np.asarray(result.innovation)
         if not (spikes := [spike for spike in _spikes(nu, limit) if spike[0] not in jumps]):
             break
         read = [np.flatnonzero(~np.isnan(channel)) for channel in e.T]
         runs = {(k, i): read[i][read[i].searchsorted(k) :][: _BURST + 1] for k, i in spikes}
-        after = without([*outliers, *(k for run in runs.values() for k in run[:_BURST])]).innovation
+        bursts = [int(k) for run in runs.values() for k in run[:_BURST]]
+        after = without([*outliers, *bursts]).innovation
         for (k, i), run in runs.items():
             if after[run[-1], i] / e[k, i] > 0.5:
                 jumps.add(k)

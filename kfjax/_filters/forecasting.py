@@ -56,7 +56,8 @@ def forecast(
     padding_for(steps, (n + 1) * n + (m + 1) * m, dtype, traced, start, u)  # raises if too many
     call = Call(traced, np.zeros((steps, m), dtype), u, resumed(start, model, u))  # type: ignore[arg-type]
     # A trace cannot tell whether the record has left a direction open. Regressors often do.
-    is_open = np.isinf(start.cov).any() if is_concrete(start.cov) else "C" in traced._varying()
+    cov = start.cov
+    is_open = np.isinf(np.asarray(cov)).any() if is_concrete(cov) else "C" in traced._varying()
     result = _through(call, *origin) if is_open and origin and start._last is None else None
     result = execute(_Forecasting(call), Method(COVARIANCE)) if result is None else result
     return dataclasses.replace(result, model=model)

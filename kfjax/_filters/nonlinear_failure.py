@@ -51,14 +51,14 @@ def cause(
         step.sensor(column, P, drive) if name == "h" else step.dynamics(column, P, drive, W)
     )
     place = ("" if k is None else f" at step {k},") + f" near x = {describe(np.asarray(x))}."
-    if not np.isfinite(mean).all():
+    if not all_finite(mean):
         other = model._other_causes() if name == "f" else ""
         return ValueError(f"{name}(x, u) is NaN or infinite{place} {_LOOK}{other}")
-    if not np.isfinite(jacobian).all():
+    if not all_finite(jacobian):
         return ValueError(f"The derivative of {name}(x, u) is not finite{place} {_CURE}")
     if name == "f" and model._gain is not None and not all_finite(noise):
         return ValueError(f"G(x, u) is NaN or infinite{place} {_LOOK}")
-    if name == "h" and not np.isfinite(model._projected(column)).all():
+    if name == "h" and not all_finite(model._projected(column)):
         return ValueError(f"project(x) is NaN or infinite{place} {_LOOK}")
     if rule is not None and model._may_be_indefinite:
         least = -(rule.alpha**2) * rule.kappa / len(x)
@@ -76,5 +76,5 @@ def cause(
 
 def _first_bad(*series: ArrayLike) -> int:
     """The first step at which any of these is not finite, or else their length."""
-    good = [np.isfinite(each).reshape(np.shape(each)[0], -1).all(1) for each in series]
+    good = [np.isfinite(each).reshape(len(each), -1).all(1) for each in map(np.asarray, series)]
     return int(np.argmin(np.append(np.all(good, axis=0), False)))

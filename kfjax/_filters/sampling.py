@@ -96,7 +96,8 @@ class _Sampling(Task[Array]):
 
     def explain(self, method: Method) -> ValueError:
         call = self.call  # the smoother raises for the causes that it shares
-        is_open = np.isinf(diagonal(kalman.smooth(call.model, call.y, call.u).cov)).any(0)
+        variances = np.asarray(diagonal(kalman.smooth(call.model, call.y, call.u).cov))
+        is_open = np.isinf(variances).any(0)
         if is_open.any():
             return ValueError(
                 f"The data do not fix the diffuse state {is_open.argmax()}, so it has no "

@@ -145,7 +145,7 @@ def _like_lengths(records: list[tuple]) -> list[list[tuple]]:
     return groups
 
 
-def _stacked(group: list[tuple], size: int | None) -> tuple[tuple, np.ndarray]:
+def _stacked(group: list[tuple], size: int | None) -> tuple[tuple, np.ndarray | np.int32]:
     """A group's y, u and intervals as arrays, and its lengths: one number if they are all alike."""
     lengths = np.array([len(record[0]) for record in group], np.int32)
     columns = zip(*(_padded(record, size or int(lengths[0])) for record in group), strict=True)

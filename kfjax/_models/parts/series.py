@@ -227,7 +227,7 @@ def variances(name: str, value: Numbers, size: int | None = None) -> Float[AnyAr
     array = _scalar(name, value) if size is None else as_array(name, value)
     if array.shape not in ((), (size,)):
         raise shape_error(name, array.shape, f"one variance, or shape ({size},),")
-    if is_concrete(array) and not (np.isfinite(array) & (np.asarray(array) >= 0)).all():
+    if is_concrete(array) and not all(0 <= x < np.inf for x in np.asarray(array).flat):
         raise ValueError(f"{name} is a variance, so it must be finite and at least 0, not {value}.")
     return array if size is None else numpy_for(array).broadcast_to(array, (size,))
 
