@@ -1,7 +1,7 @@
 """How kfjax's loops meet JAX: compiling, batching and differentiating a pass as a whole."""
 
 from kfjax._backend.batches import for_records, members_of
-from kfjax._backend.calls import Noted, compiled, fast_path, kernel, with_tangents_from
+from kfjax._backend.calls import Noted, compiled, fast_path, if_read, kernel, with_tangents_from
 from kfjax._backend.kernels import SMALL_BUFFER
 from kfjax._backend.platforms import LIBRARY_SUM, by_platform, once
 from kfjax._backend.products import product
@@ -11,6 +11,7 @@ from kfjax._backend.transforms import (
     jvp_of,
     moving,
     no_tangent,
+    pruned,
     standard_promotion,
     unoptimised_jit,
     varying_like,
@@ -26,6 +27,7 @@ __all__ = [
     "fast_path",
     "for_all",
     "for_records",
+    "if_read",
     "jit",
     "jvp_of",
     "kernel",
@@ -34,6 +36,7 @@ __all__ = [
     "no_tangent",
     "once",
     "product",
+    "pruned",
     "standard_promotion",
     "unoptimised_jit",
     "varying_like",

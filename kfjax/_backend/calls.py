@@ -119,6 +119,17 @@ def kernel(function: Callable[..., Result], *args: PyTree, widens: bool = False)
     return compiled(lambda *args, fast: function(*args), *args, widens=widens)
 
 
+def if_read(function: Callable[..., Result], like: PyTree, *args: PyTree) -> Result:
+    """`function(*args)`, held still, which is traced only if its results, shaped `like`, are read."""
+    leaves, tree = jax.tree.flatten(args)
+
+    def flat(_: Setting, *leaves: Array) -> Sequence[Array]:
+        return jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves)))
+
+    job = Job(flat, shapes_of(leaves), shapes_of(like), jax.enable_x64.value, None, lambda _: True)
+    return jax.tree.unflatten(jax.tree.structure(like), bind(lax.stop_gradient(leaves), job))
+
+
 def with_tangents_from(twin: Callable[..., Result], values: Result, *args: PyTree) -> Result:
     """`values`, with the derivatives of `twin(*args)`, which is traced only if those are read."""
     (held, structure), (leaves, tree) = jax.tree.flatten(values), jax.tree.flatten(args)

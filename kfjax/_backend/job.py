@@ -9,12 +9,11 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from kfjax._backend.kernels import stored_bytes
 from kfjax._backend.platforms import Setting, abreast
-from kfjax._backend.transforms import standard_promotion
+from kfjax._backend.transforms import pruned, standard_promotion
 
 Flat = Callable[..., Sequence[Array]]  # of `(setting, *arrays)`
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
@@ -58,10 +57,7 @@ class Job:
         """The jaxpr, without the work that no output needs."""
         function = standard_promotion(functools.partial(self.function, setting))
         with jax.enable_x64(self.x64):
-            closed: Any = jax.make_jaxpr(function)(*self.inputs)
-        bare = closed.jaxpr if type(closed).__name__ == "ClosedJaxpr" else closed  # as in JAX 0.10
-        pruned, _ = dce_jaxpr(bare, [True] * len(self.outputs), instantiate=True)
-        return pruned if bare is closed else type(closed)(pruned, closed.consts)
+            return pruned(jax.make_jaxpr(function)(*self.inputs))
 
     @functools.cached_property
     def jaxpr(self) -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_all
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Bool, PyTree
 
 State = TypeVar("State")
@@ -47,6 +48,13 @@ def jit(function: Callable[..., Result], **options: Any) -> Any:
 def unoptimised_jit(function: Callable[..., Result]) -> Callable[..., Result]:
     """`jit` that compiles in half the time, to slower code. It cannot be called under a trace."""
     return jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def pruned(closed: Any) -> Any:
+    """A traced function without the work that no output needs."""
+    bare = closed.jaxpr if type(closed).__name__ == "ClosedJaxpr" else closed  # as in JAX 0.10
+    kept, _ = dce_jaxpr(bare, [True] * len(bare.outvars), instantiate=True)
+    return kept if bare is closed else type(closed)(kept, closed.consts)
 
 
 @standard_promotion

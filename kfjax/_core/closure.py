@@ -25,6 +25,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, ArrayLike, PyTree
 
+from kfjax._backend import pruned
 from kfjax._core.arrays import is_concrete, is_key
 
 # Rules for derivatives that are written in these folders call no code of a user's.
@@ -61,7 +62,7 @@ class Closure(eqx.Module):
     def __init__(self, function: Callable[[PyTree], PyTree], example: PyTree) -> None:
         jaxpr, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(example)
         self.constants = [_as_leaf(x) for x in jaxpr.consts]
-        self.program = Program.of(jaxpr, shapes)
+        self.program = Program.of(pruned(jaxpr), shapes)
 
     def __call__(self, argument: PyTree) -> PyTree:
         jaxpr = self.program.jaxpr

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from kfjax._backend import if_read
 from kfjax._core.arrays import nan_unless
 from kfjax._engine import rounding
 from kfjax._engine.bounded import scan_record
@@ -74,9 +76,10 @@ def run_forward(step: Step, problem: Problem, output: Output, fast: bool) -> For
     )
     P, factor = step.covariance(cov_state), step.factor(cov_state)
     if not given.is_square_root and system.C is not None:
-        P = nan_unless(~rounding.is_frozen(system, P, problem.steps), P)
+        is_frozen = if_read(rounding.is_frozen, np.True_, system, P, jnp.asarray(problem.steps))
+        P = nan_unless(~is_frozen, P)
     if factor is None:
-        factor = root(lax.stop_gradient(P)) if system.is_float32 else jnp.zeros_like(P)
+        factor = if_read(root, P, P) if system.is_float32 else jnp.zeros_like(P)
     memory = step.memory(cov_state), step.kept(cov_state)
     return ForwardResult(outputs, x, P, deviance, factor, memory, peak)
 

@@ -5,6 +5,7 @@ state's standard deviation, and no larger than the spread of its move over one s
 rounding passes for motion: a position near 5e6 in float32 gives a wrong velocity.
 """
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend import moving, when
+from kfjax._backend import if_read, moving, when, with_tangents_from
 from kfjax._core.arrays import nan_unless
 from kfjax._engine.problem import System, noise_scale_of
 from kfjax._linalg.doubling import growth
@@ -76,7 +77,12 @@ def check(
 
     `updated` estimates must resolve what their sensors do, which a prediction need not.
     """
-    system, size, P = lax.stop_gradient((_last(system), size, P))
+    tolerance = if_read(functools.partial(_tolerance, updated), size, system, P, jnp.asarray(steps))
+    return Rounding(lax.stop_gradient(size), tolerance, jnp.zeros(size.shape, bool))
+
+
+def _tolerance(updated: bool, system: System, P: Array, steps: Array) -> Float[Array, " state"]:
+    system = _last(system)
     eps, P = epsilon(P), jnp.where(jnp.isfinite(P), P, 0)
     variance, move = diagonal(P), system.A - eye(len(P), P)
     motion = (mm(move, P) * move).sum(1) + diagonal(system.W)
@@ -88,8 +94,7 @@ def check(
     # What an exact sensor leaves of a variance is no measure.
     scale = jnp.maximum(system.noise_scale, diagonal(system.P0)).max()
     floor = jnp.where(jnp.all(diagonal(system.R) > 0), 0, (_REMNANT * eps) ** 2 * scale)
-    tolerance = jnp.where(_lasting(system) & (variance > floor), tolerance, jnp.inf)
-    return Rounding(size, tolerance, jnp.zeros(size.shape, bool))
+    return jnp.where(_lasting(system) & (variance > floor), tolerance, jnp.inf)
 
 
 def with_outputs(
@@ -152,7 +157,7 @@ def is_frozen(
     Each step's error in `C P C'` is small, but a filter with a small gain sums very many of them.
     """
     is_constant, eps = system.C.ndim == 2, epsilon(P)
-    system, P = lax.stop_gradient((_last(system), P))
+    system = _last(system)
     terms, seen = mv(system.C**2, diagonal(P)), abs(row_products(mm(system.C, P), system.C))
     S = seen + diagonal(system.R)
     memory = jnp.minimum(jnp.asarray(steps, P.dtype), S / seen)
@@ -192,8 +197,10 @@ def through_cut(system: System, P: Float[Array, "state state"]) -> Float[Array, 
 
     That is so if P is vague in one direction, and thin in another.
     """
-    if system.C is None:
-        return P
+    return P if system.C is None else with_tangents_from(_across_cut, P, system, P)
+
+
+def _across_cut(system: System, P: Float[Array, "state state"]) -> Float[Array, "state state"]:
     still, most = lax.stop_gradient(P), _CUT_ERROR / epsilon(P)
     # How much each variance shrinks, given the earlier states.
     shrinkage = diagonal(still) * diagonal(semidefinite_whitener(still)) ** 2

@@ -12,10 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from kfjax._backend import jit, kernel, members_of
+from kfjax._backend import if_read, jit, members_of
 from kfjax._core.arrays import all_finite, is_concrete
 from kfjax._core.padding import Padding, is_eager, padding_for
 from kfjax._core.pytrees import from_fields, structure
@@ -68,9 +67,8 @@ def outcome_of(call: Call, system: System, ending: Ending) -> Outcome:
     rounded = call.rounding(system, ending.mean, ending.size, ending.cov)
     if call.is_linear and call.has_noisy_sensors is None:
         steps = len(call.y) if call.length is None else call.length
-        rounded = rounded._replace(
-            grows=kernel(rounding.is_amplified, *lax.stop_gradient((system, ending.cov, steps)))
-        )
+        grows = if_read(rounding.is_amplified, np.True_, system, ending.cov, jnp.asarray(steps))
+        rounded = rounded._replace(grows=grows)
     is_valid = all_finite(system.P0, call.model.x0 if call.start is None else call.start.mean)
     is_sound = jnp.isfinite(ending.log_likelihood)
     return Outcome.of(call, is_valid, is_sound, rounded, ending.is_final)

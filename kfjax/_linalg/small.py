@@ -49,8 +49,8 @@ def symmetric(P: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 
 def eye(n: int, like: Array) -> Float[Array, "n n"]:
-    """The identity, in the dtype of `like`."""
-    return jnp.eye(n, dtype=like.dtype)
+    """The identity, in the dtype of `like`. A small one is a constant, which compiles to nothing."""
+    return jnp.asarray((np if n <= LOOPED else jnp).eye(n, dtype=like.dtype))
 
 
 def diagonal(P: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
