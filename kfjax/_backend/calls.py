@@ -120,7 +120,7 @@ def kernel(function: Callable[..., Result], *args: PyTree, widens: bool = False)
 
 
 def if_read(function: Callable[..., Result], like: PyTree, *args: PyTree) -> Result:
-    """`function(*args)`, held still, which is traced only if its results, shaped `like`, are read."""
+    """`function(*args)`, held still, and traced only if its results, shaped `like`, are read."""
     leaves, tree = jax.tree.flatten(args)
 
     def flat(_: Setting, *leaves: Array) -> Sequence[Array]:

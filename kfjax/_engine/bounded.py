@@ -60,7 +60,7 @@ def scan_record(
     entries = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in timed]
     steps, traced = len(timed[0]), take.trace(carry, entries)
     shapes = traced.out_info
-    size = _window(steps, (shapes, None if fast else entries))  # a gradient stores the entries' too
+    size = _window(steps, shapes[1] if fast else (shapes, entries))  # a gradient stores all three
     bound = steps if length is None and fast and steps % size else length
 
     def turn(carry: Carry, k: Array, entries: list[Array]) -> tuple[Carry, PyTree]:
@@ -97,8 +97,8 @@ def scan_record(
 
 def _window(steps: int, shapes: PyTree) -> int:
     """How many steps to take in one inner loop: if it can be had, a number that divides them."""
-    largest = max(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
-    most = (SMALL_BUFFER - 1) // max(largest, 1)
+    sizes = sorted([1, 1, *(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))])
+    most = (SMALL_BUFFER - 1) // sizes[-2]  # one buffer may be large
     if not _LEAST_WINDOW <= most < steps:
         return steps
     return next((size for size in range(most, most // 8, -1) if steps % size == 0), most)

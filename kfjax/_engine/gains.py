@@ -8,6 +8,7 @@ themselves. So a fallback is never differentiated.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -18,10 +19,11 @@ from kfjax._engine.anchored import Anchored
 from kfjax._engine.loop import StepResult, run_forward
 from kfjax._engine.method import Method, prepared
 from kfjax._engine.problem import Observed, Problem, Record, System
-from kfjax._engine.smoother import Backward, on_covariances, on_factors
+from kfjax._engine.smoother import Backward, as_chosen, on_covariances, on_factors, predicted
 from kfjax._engine.step import Step
-from kfjax._engine.tangents import with_tangents
+from kfjax._engine.tangents import attached, whitened, with_tangents
 from kfjax._engine.updates import Covariance, Gain
+from kfjax._linalg.scan import map_steps
 
 
 class Gains(NamedTuple):
@@ -92,4 +94,6 @@ def _twin(notes: tuple | None, method: Method, system: System, observed: Observe
     found = Gains._make((*with_tangents(system, *moments), None, None, None))
     if choices is None:
         return found
-    return found._replace(backward=on_covariances(system, found.gain, True, False, choices)[0])
+    ahead = map_steps(predicted, (system,), (found.gain,))
+    Z = attached(jax.vmap(whitened), choices.Z, None, ahead)
+    return found._replace(backward=as_chosen(system, found.gain, choices._replace(Z=Z)))

@@ -26,7 +26,7 @@ from kfjax._linalg.small import mm
 # The data may be NaN where it ignores them.
 LinearMap = Callable[..., tuple[Columns, PyTree]]
 
-# The steps in a chunk. Longer ones cost more for each record, and shorter ones more turns of a loop.
+# A chunk's steps and readings. Longer ones cost more for each record, and shorter ones more turns.
 _CHUNK, _CHUNK_READINGS = 10, 32
 
 # Records go in blocks whose means take so many bytes, so that what lies between stays in the cache.
@@ -49,10 +49,11 @@ def recursion(
     *,
     reverse: bool = False,
     widens: bool = False,
+    widens_products: bool = False,
 ) -> tuple[Columns, PyTree]:
     """The last x and the stacked outputs. Each array of `data` has as many columns as x.
 
-    If it `widens`, float32 is computed in float64, but for the products over a batch.
+    If it `widens`, float32 is computed in float64: over a batch, only with `widens_products` too.
     """
 
     def alone(given: Coefficients, _: None, both: tuple) -> tuple[Columns, PyTree]:
@@ -64,11 +65,17 @@ def recursion(
         readings = sum(leaf.shape[-2] for leaf in jax.tree.leaves(data))
         size = _chunk_size(_steps(given), readings)
         # Finding a chunk's matrix is as much work as stepping a record for each of its columns.
-        if columns == 1 and records > 2 * (n + size * readings):
-            find = functools.partial(_chunk_matrices, step, reverse, size)
-            find = functools.partial(kernel, find, widens=True) if widens else find
-            return _by_products(find, reverse, given, both, own, records)
-        return _side_by_side(lambda both: alone(given, None, both), both, axes, records)
+        if columns > 1 or records <= 2 * (n + size * readings):
+            return _side_by_side(lambda both: alone(given, None, both), both, axes, records)
+        find = functools.partial(_chunk_matrices, step, reverse, size)
+        if widens and not widens_products:
+            find = functools.partial(kernel, find, widens=True)
+        run = functools.partial(_by_products, find, reverse, own, records)
+        return (
+            kernel(run, given, both, widens=True)
+            if widens and widens_products
+            else run(given, both)
+        )
 
     return for_records(alone, given, None, (x, data), shared=shared)
 
@@ -100,10 +107,10 @@ def _side_by_side(run: Callable[..., PyTree], both: tuple, axes: tuple, records:
 def _by_products(
     find: Callable[..., tuple],
     reverse: bool,
-    given: Coefficients,
-    both: tuple,
     own: list[bool],
     records: int,
+    given: Coefficients,
+    both: tuple,
 ) -> tuple[Float[Array, "record state 1"], PyTree]:
     """`own` says of x, and of each array of the data, whether each record has its own."""
     (x, *data), n, steps = jax.tree.leaves(both), both[0].shape[-2], _steps(given)

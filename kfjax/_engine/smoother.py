@@ -29,6 +29,7 @@ from kfjax._engine.updates import (
     predictor_gain,
 )
 from kfjax._linalg.factor import orthogonalise, semidefinite_whitener
+from kfjax._linalg.scan import map_steps
 from kfjax._linalg.small import diagonal, epsilon, eye, mm, mv, plus, symmetric
 
 # Bryson and Frazier's pass is safe while smoothing shrinks no variance by this power of eps.
@@ -67,13 +68,11 @@ class Backward(NamedTuple):
         return {"cov": self.cov, "cross_cov": self.cross_cov}
 
 
-class Regression(NamedTuple):
-    """A state given the next one: it moves by G times the surprise, and keeps the covariance D."""
+class Choices(NamedTuple):
+    """How each step went back: which pass it took, and for a regression the whitener of P⁻."""
 
-    G: Float[Array, "state state"]
-    D: Covariance
-    error: Covariance  # bounds the round-off, in units of epsilon
-    is_regular: Bool[Array, ""]
+    choice: Int[Array, " time"]
+    Z: Float[Array, "time state state"]
 
 
 def lagged(system: System, gain: Gain) -> Covariance:
@@ -87,15 +86,20 @@ def closed_loop(system: System, gain: Gain) -> Float[Array, "state state"]:
     return system.A - mm(predictor_gain(system.A, gain), system.C)
 
 
-def regress(system: System, gain: Gain) -> Regression:
-    """`G = X' (P⁻)⁻¹`, and D as the covariance of `(I - G A) x - G w`, which cancels nothing."""
+def regress(system: System, gain: Gain, Z: Covariance) -> tuple[Array, Covariance]:
+    """A state given the next one moves by G times the surprise, and keeps the covariance D.
+
+    `G = X' Z' Z`, and D is the covariance of `(I - G A) x - G w`, which cancels nothing.
+    """
     W, cross = posterior_noise(gain, system.W, system.N)
-    ahead = predict_cov(system.A, gain.cov, W, cross)
-    Z = semidefinite_whitener(ahead)
     G = mm(mm(Z, lagged(system, gain)).T, Z)
     cross = None if cross is None else -mm(cross, G.T)
-    D = predict_cov(eye(len(G), G) - mm(G, system.A), gain.cov, mm(G, W, G.T), cross)
-    return Regression(G, D, mm(G * diagonal(ahead), G.T), jnp.all(diagonal(Z) > 0))
+    return G, predict_cov(eye(len(G), G) - mm(G, system.A), gain.cov, mm(G, W, G.T), cross)
+
+
+def predicted(system: System, gain: Gain) -> Covariance:
+    """P⁻ for the next step."""
+    return predict_cov(system.A, gain.cov, *posterior_noise(gain, system.W, system.N))
 
 
 def allowance(system: System, gain: Gain, smoothed: Covariance, digits: float) -> Array:
@@ -118,69 +122,101 @@ _ADJOINT, _REGRESSION, _NEITHER = range(3)
 
 
 def on_covariances(
-    system: System,
-    gains: Gain,
-    for_tangents: bool,
-    fast: bool,
-    choices: Int[Array, " time"] | None = None,
-) -> tuple[Backward, Int[Array, " time"], Bool[Array, ""]]:
+    system: System, gains: Gain, for_tangents: bool, fast: bool
+) -> tuple[Backward, Choices, Bool[Array, ""]]:
     """The way back, each step's choice of pass, and whether every step had one.
 
-    Given the `choices`, it judges no round-off. r is the gradient that goes with M.
+    r is the gradient that goes with M.
     """
     is_lenient = system.is_widened or (for_tangents and not system.is_float32)
     digits = _LEAST_WIDENED if is_lenient else _LEAST_DIGITS
 
-    def step(later: _Later, system: System, gain: Gain, choice: Array | None) -> tuple:
-        X, P, L = lagged(system, gain), gain.cov, closed_loop(system, gain)
-        MX, H = mm(later.M, X), gain.whitener.times(system.C)
-        ahead = predict_cov(system.A, P, *posterior_noise(gain, system.W, system.N))
-        quick = symmetric(P - mm(X.T, MX)), X - mm(ahead, MX), jnp.hstack([X.T, jnp.zeros_like(X)])
-        if choice is None:
-            choice, errors, chosen = _judged(system, gain, later, quick, digits)
-        else:
-            errors, is_quick = later.errors, choice == _ADJOINT
-            chosen = lax.cond(is_quick, lambda: quick, lambda: _regressed(system, gain, later)[0])
-        cov, cross_cov, shift = nan_unless(choice != _NEITHER, chosen)
-        M, push = mm(H.T, H) + mm(L.T, mm(later.M, L)), gain.whitener.transposed_times(H).T
-        backward = Backward(nonnegative(cov), cross_cov, shift, L.T, push)
-        return _Later(M, cov, jnp.maximum(later.peak, diagonal(M)), errors), (backward, choice)
+    def step(later: _Later, system: System, gain: Gain) -> tuple:
+        choices, errors, chosen = _judged(system, gain, later, digits)
+        cov, cross_cov, shift = nan_unless(choices.choice != _NEITHER, chosen)
+        M = _curvature(system, gain, later.M)
+        backward = Backward(nonnegative(cov), cross_cov, shift, *_for_adjoint(system, gain))
+        return _Later(M, cov, jnp.maximum(later.peak, diagonal(M)), errors), (backward, choices)
 
     zero = jnp.zeros_like(system.P0)
-    last, stacked = _Later(zero, zero, zero[0], (zero, zero)), (gains._replace(link=None), choices)
+    last, stacked = _Later(zero, zero, zero[0], (zero, zero)), (gains._replace(link=None),)
     first, (backward, choices) = scan_record(
         step, last, (system,), stacked, length=system.length, fast=fast, reverse=True
     )
-    return backward, choices, all_finite(first.cov) & jnp.all(choices != _NEITHER)
+    return backward, choices, all_finite(first.cov) & jnp.all(choices.choice != _NEITHER)
 
 
-def _regressed(system: System, gain: Gain, later: _Later) -> tuple[tuple, Covariance]:
-    """A step of Rauch, Tung and Striebel's pass, and the bound on its round-off."""
-    G, D, error, _ = regress(system, gain)
-    cross_cov = mm(later.cov, G.T)
-    moments = symmetric(D + mm(G, cross_cov)), cross_cov, jnp.hstack([jnp.zeros_like(G), G])
-    return moments, error + mm(G, later.errors[1], G.T)
+def as_chosen(system: System, gains: Gain, choices: Choices) -> Backward:
+    """The same way back, as a function to differentiate. The means' part takes no loop."""
+
+    def for_means(system: System, gain: Gain, choice: Array, Z: Covariance) -> tuple:
+        X, (G, _) = lagged(system, gain), regress(system, gain, Z)
+        shift = nan_unless(choice != _NEITHER, jnp.hstack([X.T * (choice == _ADJOINT), G]))
+        return shift, *_for_adjoint(system, gain)
+
+    def step(later: tuple, system: System, gain: Gain, choice: Array, Z: Covariance) -> tuple:
+        passes = _adjoint(system, gain, later[0]), _regressed(system, gain, later[1], Z)
+        chosen = jax.tree.map(lambda *pair: jnp.where(choice == _ADJOINT, *pair), *passes)
+        cov, cross_cov, _ = nan_unless(choice != _NEITHER, chosen)
+        return (_curvature(system, gain, later[0]), cov), (nonnegative(cov), cross_cov)
+
+    steps, last = (gains._replace(link=None), *choices), (jnp.zeros_like(system.P0),) * 2
+    _, moments = scan_record(
+        step, last, (system,), steps, length=system.length, fast=False, reverse=True
+    )
+    return Backward(*moments, *map_steps(for_means, (system,), steps))
 
 
-def _judged(system: System, gain: Gain, later: _Later, quick: tuple, digits: float) -> tuple:
+def _for_adjoint(system: System, gain: Gain) -> tuple[Array, Array]:
+    """`L'` and `C' S⁻¹`, which take r and an innovation to the r before."""
+    Z = gain.whitener
+    return closed_loop(system, gain).T, Z.transposed_times(Z.times(system.C)).T
+
+
+def _curvature(system: System, gain: Gain, M: Covariance) -> Covariance:
+    """M for the step before."""
+    L, H = closed_loop(system, gain), gain.whitener.times(system.C)
+    return mm(H.T, H) + mm(L.T, mm(M, L))
+
+
+def _adjoint(system: System, gain: Gain, M: Covariance) -> tuple:
+    """The `cov`, `cross_cov` and `shift` of a step of Bryson and Frazier's pass."""
+    MX = mm(M, X := lagged(system, gain))
+    cov, cross_cov = symmetric(gain.cov - mm(X.T, MX)), X - mm(predicted(system, gain), MX)
+    return cov, cross_cov, jnp.hstack([X.T, jnp.zeros_like(X)])
+
+
+def _regressed(system: System, gain: Gain, later: Covariance, Z: Covariance) -> tuple:
+    """The same for Rauch, Tung and Striebel's."""
+    G, D = regress(system, gain, Z)
+    cross_cov = mm(later, G.T)
+    return symmetric(D + mm(G, cross_cov)), cross_cov, jnp.hstack([jnp.zeros_like(G), G])
+
+
+def _judged(system: System, gain: Gain, later: _Later, digits: float) -> tuple:
     """The choice of pass at one step, the bounds on round-off that follow, and that pass."""
     P, X, eps = gain.cov, lagged(system, gain), epsilon(gain.cov)
+    quick, zero = _adjoint(system, gain, later.M), jnp.zeros_like(P)
 
     def accept() -> tuple:
-        return jnp.int32(_ADJOINT), (jnp.zeros_like(P), jnp.zeros_like(P)), quick
+        return Choices(jnp.int32(_ADJOINT), zero), (zero, zero), quick
 
     def compare() -> tuple:
-        regressed, error = _regressed(system, gain, later)
-        in_M, L = later.errors[0] + later.peak * eye(len(X), X), closed_loop(system, gain)
+        Z = semidefinite_whitener(ahead := predicted(system, gain))
+        regressed = _regressed(system, gain, later.cov, Z)
+        G = regressed[2][:, len(P) :]
+        error = mm(G, later.errors[1] + diagonal(ahead) * eye(len(P), P), G.T)
+        in_M, L = later.errors[0] + later.peak * eye(len(P), P), closed_loop(system, gain)
         quick_error = mm(X.T, in_M, X)
         allowed = allowance(system, gain, jnp.minimum(regressed[0], quick[0]), digits)
         allowed += float(jnp.finfo(X.dtype).tiny)
         excess, quick_excess = ((diagonal(each) / allowed).max() for each in (error, quick_error))
         is_better = excess < quick_excess
-        pairs = (regressed, error), (quick, quick_error)
-        chosen, error = jax.tree.map(lambda *pair: jnp.where(is_better, *pair), *pairs)
+        pairs = (regressed, error, Z), (quick, quick_error, zero)
+        chosen, error, Z = jax.tree.map(lambda *pair: jnp.where(is_better, *pair), *pairs)
         choice = jnp.where(jnp.minimum(excess, quick_excess) <= 1, is_better, _NEITHER)
-        return choice.astype(jnp.int32), lax.stop_gradient((mm(L.T, in_M, L), error)), chosen
+        errors = lax.stop_gradient((mm(L.T, in_M, L), error))
+        return Choices(choice.astype(jnp.int32), Z), errors, chosen
 
     # The round-off in M is judged too, as it can fill the place of what has cancelled. The means
     # follow in the precision of the results, and cancel as the variances do.

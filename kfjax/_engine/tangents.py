@@ -88,6 +88,11 @@ def updated(values: tuple, known: tuple, moving: tuple) -> tuple:
     return dK, symmetric(later + mm(U, Phi.T)), -mm(lower * dS, Z), diagonal(dS).sum(), later
 
 
+def whitened(Z: Covariance, _: None, dP: Covariance) -> Covariance:
+    """A tangent of Z that gives `Z' Z` that of the inverse of P."""
+    return -mm(Z, dP, Z.T, Z) / 2
+
+
 def pushed(X: Covariance, Kp: Array | None, is_accurate: Array | None, d: "Moving") -> Covariance:
     """`dW + H + H'`. Without Kp it is what a time update alone adds."""
     dA, dC = (d.A, d.C) if is_accurate is None else nan_unless(is_accurate, (d.A, d.C))

@@ -30,13 +30,21 @@ def forward_in_two(method: Method, problem: Problem, output: Output) -> ForwardR
 
 
 def with_gains(method: Method, found: Gains, problem: Problem, output: Output) -> ForwardResult:
-    """`run_forward`, once the gains have been found."""
+    """`run_forward`, once the gains have been found.
+
+    A smoother's way back must undo the errors of the early means, so those keep all their digits.
+    """
     (system, observed, record), x = problem, first_columns(problem.system, problem.record)
     gain = found.gain._replace(cov=None, log_det=None, link=None)  # type: ignore[arg-type]
     given = Coefficients((system.A, system.C, observed), (gain,), system.length)
     data = padded_like(record.y, x), padded_like(record.drive, x)
     x, (pred_mean, estimate) = recursion(
-        step_mean, given, x, data, widens=method.widens_for(system)
+        step_mean,
+        given,
+        x,
+        data,
+        widens=method.widens_for(system),
+        widens_products=found.backward is not None,
     )
 
     steps = StepResult(pred_mean, found.pred_cov, found.innovation_cov, found.gain, estimate)
@@ -54,7 +62,9 @@ def step_mean(
     return predict_mean_after(A, gain, estimate, drive), (x, estimate)
 
 
-def smoothed(system: System, backward: Backward, gain: Gain, steps: tuple) -> Smooth:
+def smoothed(
+    system: System, backward: Backward, gain: Gain, steps: tuple, widens: bool = False
+) -> Smooth:
     """The smoother's moments, from the filter's mean and innovation at each step."""
 
     def step(later: Columns, shift: Array, carry: Array, push: Array, K: Array, e: Array) -> tuple:
@@ -64,5 +74,5 @@ def smoothed(system: System, backward: Backward, gain: Gain, steps: tuple) -> Sm
     mean, e = steps
     given = Coefficients((), (backward.shift, backward.carry, backward.push, gain.K), system.length)
     last: Float[Array, "2*state column"] = jnp.zeros((2 * mean.shape[1], e.shape[2]), e.dtype)
-    _, moved = recursion(step, given, last, (e,), reverse=True)
+    _, moved = recursion(step, given, last, (e,), reverse=True, widens=widens)
     return Smooth(mean + moved, **backward.moments)

@@ -49,7 +49,7 @@ def symmetric(P: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 
 def eye(n: int, like: Array) -> Float[Array, "n n"]:
-    """The identity, in the dtype of `like`. A small one is a constant, which compiles to nothing."""
+    """The identity, in the dtype of `like`. A small one is a constant, and compiles to nothing."""
     return jnp.asarray((np if n <= LOOPED else jnp).eye(n, dtype=like.dtype))
 
 

@@ -17,7 +17,14 @@ from kfjax._core.arrays import nan_unless
 from kfjax._engine.forms.covariance import COVARIANCE, CovarianceForm
 from kfjax._engine.loop import ForwardResult, Output, StepResult, deviance_of, first_columns
 from kfjax._engine.problem import Observed, Problem, System
-from kfjax._engine.smoother import Smooth, allowance, closed_loop, on_covariances, regress
+from kfjax._engine.smoother import (
+    Smooth,
+    allowance,
+    closed_loop,
+    on_covariances,
+    predicted,
+    regress,
+)
 from kfjax._engine.two_passes import smoothed, step_mean
 from kfjax._engine.updates import (
     NOISE_STEPS,
@@ -29,7 +36,7 @@ from kfjax._engine.updates import (
     padded_like,
     predict_cov,
 )
-from kfjax._linalg.factor import root
+from kfjax._linalg.factor import root, semidefinite_whitener
 from kfjax._linalg.scan import map_steps, prefixes
 from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric
 from kfjax._linalg.solve import solve
@@ -127,7 +134,13 @@ def _predicted_covariances(system: System, observed: Observed) -> Float[Array, "
 
 def backward(system: System, gains: Gain, estimates: Estimate) -> Smooth:
     """Rauch, Tung and Striebel's smoother. Where P⁻ is all but singular, the loop takes over."""
-    G, D, error, is_regular = map_steps(regress, (system,), (gains,))
+
+    def regression(system: System, gain: Gain) -> tuple:
+        Z = semidefinite_whitener(ahead := predicted(system, gain))
+        G, D = regress(system, gain, Z)
+        return G, D, mm(G * diagonal(ahead), G.T), jnp.all(diagonal(Z) > 0)
+
+    G, D, error, is_regular = map_steps(regression, (system,), (gains,))
     corrections = jax.vmap(mm)(gains.K, estimates.innovation)
     shifts = jax.vmap(mm)(G, jnp.roll(corrections, -1, axis=0).at[-1].set(0))
     maps = G.at[-1].set(0), shifts, D.at[-1].set(gains.cov[-1]), error.at[-1].set(0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from kfjax._backend import compiled, jvp_of, kernel, no_tangent, standard_promotion
+from kfjax._backend import compiled, jvp_of, no_tangent, standard_promotion
 from kfjax._core.arrays import all_finite, nan_unless
 from kfjax._engine.diffuse import moments as diffuse
 from kfjax._engine.forms import parallel
@@ -41,9 +41,7 @@ class Smoother(Pass[Smooth]):
     for_derivatives = alone
 
     def together(self, axes: Record, method: Method, problem: Problem) -> tuple[Smooth, Ending]:
-        """All in the working precision: the backward pass must undo the early means' errors."""
-        run = functools.partial(_with_start_apart, functools.partial(over_records, axes=axes))
-        return kernel(run, method, problem, widens=method.widens)
+        return _with_start_apart(functools.partial(over_records, axes=axes), method, problem)
 
     def body(self, run: Run, step: Step, problem: Problem) -> tuple[Smooth, Ending]:
         """For the parallel form, which has no gains to hand over."""
@@ -57,7 +55,8 @@ def _smooth(method: Method, problem: Problem) -> tuple[Smooth, Ending]:
     found = gains(method, problem.system, problem.observed, smooths=True)
     forward = with_gains(method, found, problem, for_backward)
     gain, (mean, innovation, _) = forward.outputs
-    smooth = smoothed(problem.system, found.backward, gain, (mean, innovation))
+    widens = method.widens_for(problem.system)
+    smooth = smoothed(problem.system, found.backward, gain, (mean, innovation), widens)
     return _finished(method.step, problem, forward, smooth)
 
 
