@@ -30,6 +30,9 @@ from kfjax._models.records import (
     require_proper_start,
 )
 
+# A draw compiles in half the time if its size is a multiple of this.
+_LANES = 64
+
 Roots = list[Any]  # of P0 if there is one, and of Q and R, or of their joint covariance
 
 
@@ -109,11 +112,13 @@ def draw(
     """`simulate`, for checked arguments."""
     (n, m, _), q = model._sizes(), model.Q.shape[-1]
     # The start takes whole rows of one draw, so a longer record extends a shorter one.
-    rows = -(-n // (q + m))
-    normal = once(jax.random.normal(key, ((rows + steps) * (q + m),), model.x0.dtype))
+    size = ((rows := -(-n // (q + m))) + steps) * (q + m)
+    spare = -size % _LANES if _extends(key) else 0
+    normal = once(jax.random.normal(key, (size + spare,), model.x0.dtype))[:size]
     columns = respond(model, normal[:n, None], normal.reshape(-1, q + m, 1)[rows:], u, roots)
     x, y, w, v = (each[..., 0] for each in columns)
-    return Simulation(x, y, all_finite(x, y), w, v)
+    is_linear = isinstance(model, Model)  # then y shows any fault in x
+    return Simulation(x, y, all_finite(y, None if is_linear else x), w, v)
 
 
 def respond(
