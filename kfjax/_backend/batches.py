@@ -25,8 +25,8 @@ def for_records(
     data: PyTree,
     *,
     shared: Callable[..., Result] | None = None,
-    for_models: Callable[..., Result] | None = None,
     for_derivatives: Callable[..., Result] | None = None,
+    as_member: Callable[[PyTree], PyTree] | None = None,
     stores_little: bool = False,
 ) -> Result:
     """`function(model, gaps, data)`, plain JAX code for one record.
@@ -36,7 +36,8 @@ def for_records(
     Whether the gaps are equal is asked at run time, if each member has its own.
 
     In any other batch a gradient takes each member again, unless the function `stores_little`.
-    `for_models` stands in for it in a batch of models, and `for_derivatives` under a derivative.
+    `for_derivatives` stands in for it under a derivative, and `as_member(model)` for each of a
+    batch of models.
     """
     leaves, tree = jax.tree.flatten((model, gaps, data))
     first, last = itertools.accumulate(len(jax.tree.leaves(part)) for part in (model, gaps))
@@ -52,6 +53,9 @@ def for_records(
     def flat(function: Callable[..., Result], _: Setting, *leaves: Array) -> Sequence[Array]:
         return _squeezed(function(*given(leaves, (False,) * len(leaves))))
 
+    def for_member(function: Callable[..., Result], model: PyTree, *rest: PyTree) -> Result:
+        return function(as_member(model) if as_member else model, *rest)
+
     def together(mapped: Mask, *leaves: Array) -> Sequence[Array]:
         pairs = enumerate(zip(leaves, mapped, strict=True))
         once = [x[0] if is_own and i < last else x for i, (x, is_own) in pairs]
@@ -62,8 +66,10 @@ def for_records(
 
     def apart(mapped: Mask, *leaves: Array, is_rare: bool = False) -> Sequence[Array]:
         member = job
-        if for_models is not None and any(mapped[:first]):
-            member = job.replace(function=functools.partial(flat, for_models))
+        if any(mapped[:first]):
+            ways = (functools.partial(for_member, f) for f in (alone, for_derivatives or alone))
+            usual, smooth = (functools.partial(flat, way) for way in ways)
+            member = job.replace(function=usual, for_derivatives=smooth)
         if not stores_little:
             return bind(leaves, member.batched(len(leaves[mapped.index(True)]), mapped, is_rare))
         run = jax.vmap(

@@ -17,6 +17,9 @@ _FUSED = 24
 # and up to this depth they are written out term by term, where that is better still.
 _WRITTEN_OUT = 8
 
+# A CPU is quicker over a batch of results with at most so many entries than its library is.
+FEW_ENTRIES = 32
+
 # An accelerator takes a batch in blocks that store at most so much. A way that may not run at all
 # still has its memory set aside, and gets less.
 _BLOCK_BYTES, _RARE_BYTES = 2**33, 2**29
@@ -68,7 +71,7 @@ def cpu_product(A: Array, B: Array) -> Array:
     if depth := fused_depth(A.shape, B.shape):
         parts = (slice(k, k + depth) for k in range(0, max(A.shape[-1], 1), depth))
         return functools.reduce(lax.add, (_as_sum(A[..., k], B[..., k, :]) for k in parts))
-    if 0 < A.shape[-1] <= _WRITTEN_OUT and A.ndim > 2 and A.shape[-2] * B.shape[-1] <= 32:
+    if 0 < A.shape[-1] <= _WRITTEN_OUT and A.ndim > 2 and A.shape[-2] * B.shape[-1] <= FEW_ENTRIES:
         return lax.optimization_barrier(_written_out(A, B))  # or each reader would repeat it
     return _by_library(A, B)
 

@@ -39,9 +39,18 @@ def _add_batch(args: tuple[Left, Right], axes: tuple[int | None, ...]) -> tuple[
     return product(*(x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in pairs)), 0
 
 
-def _summed_to(like: Any, X: Array) -> Array:
-    axes = tuple(i for i, size in enumerate(like.aval.shape) if size != X.shape[i])
-    return X.sum(axes, keepdims=True) if axes else X
+def _summed_to(like: Any, A: Left, B: Right) -> Array:
+    """`A B`, summed over the axes of the batch along which `like` is shared."""
+    shape, batch = like.aval.shape, jnp.broadcast_shapes(A.shape[:-2], B.shape[:-2])
+    axes = tuple(i for i, size in enumerate(batch) if size != shape[i])
+    if not axes or shape[-2] * shape[-1] <= platforms.FEW_ENTRIES:
+        return product(A, B).sum(axes, keepdims=True)
+
+    def joined(X: Array) -> Array:  # those axes lengthen the sum, so that it is one product
+        X = jnp.moveaxis(jnp.broadcast_to(X, batch + X.shape[-2:]), axes, range(-len(axes) - 2, -2))
+        return X.reshape(*shape[:-2], -1, X.shape[-1])
+
+    return product(joined(A.mT).mT, joined(B))
 
 
 def _lower(ctx: Any, *args: Any, is_cpu: bool) -> Any:
@@ -56,8 +65,8 @@ _product_p.def_abstract_eval(_shape)
 batching.primitive_batchers[_product_p] = _add_batch
 ad.defbilinear(
     _product_p,
-    lambda X, A, B: _summed_to(A, product(X, B.mT)),
-    lambda X, A, B: _summed_to(B, product(A.mT, X)),
+    lambda X, A, B: _summed_to(A, X, B.mT),
+    lambda X, A, B: _summed_to(B, A.mT, X),
 )
 mlir.register_lowering(_product_p, lambda *args: _lower(*args, is_cpu=False))
 mlir.register_lowering(_product_p, lambda *args: _lower(*args, is_cpu=True), "cpu")

@@ -19,7 +19,7 @@ _WINDOW = 32
 # The exit repays its compilation only on more steps than this,
 _SHORT = 4 * _WINDOW
 # and, for one record, on more work than this: steps times states cubed.
-_LITTLE_WORK = 2**17
+_LITTLE_WORK = 2**19
 
 
 class _Memo(NamedTuple):

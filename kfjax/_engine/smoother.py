@@ -53,13 +53,15 @@ class Smooth(NamedTuple):
 class Backward(NamedTuple):
     """What a step does on the way back, whatever was measured.
 
-    Later steps hand it `[r; s]`: a vector r, and the surprise s by which smoothing has moved the
-    next prediction. Its mean moves by `shift [r; s]`, and it hands on `carry r + push e` as r.
+    Later steps hand it a vector r, and the surprise s by which smoothing has moved the next
+    prediction. Its mean moves by `shift s` if it `regresses`, and else by `shift r`. It hands on
+    `carry r + push e` as r.
     """
 
     cov: Covariance
     cross_cov: Covariance
-    shift: Float[Array, "state 2*state"]
+    shift: Float[Array, "state state"]
+    regresses: Bool[Array, ""]
     carry: Float[Array, "state state"]
     push: Float[Array, "state output"]
 
@@ -135,7 +137,8 @@ def on_covariances(
         choices, errors, chosen = _judged(system, gain, later, digits)
         cov, cross_cov, shift = nan_unless(choices.choice != _NEITHER, chosen)
         M = _curvature(system, gain, later.M)
-        backward = Backward(nonnegative(cov), cross_cov, shift, *_for_adjoint(system, gain))
+        for_means = shift, choices.choice == _REGRESSION, *_for_adjoint(system, gain)
+        backward = Backward(nonnegative(cov), cross_cov, *for_means)
         return _Later(M, cov, jnp.maximum(later.peak, diagonal(M)), errors), (backward, choices)
 
     zero = jnp.zeros_like(system.P0)
@@ -151,8 +154,8 @@ def as_chosen(system: System, gains: Gain, choices: Choices) -> Backward:
 
     def for_means(system: System, gain: Gain, choice: Array, Z: Covariance) -> tuple:
         X, (G, _) = lagged(system, gain), regress(system, gain, Z)
-        shift = nan_unless(choice != _NEITHER, jnp.hstack([X.T * (choice == _ADJOINT), G]))
-        return shift, *_for_adjoint(system, gain)
+        shift = nan_unless(choice != _NEITHER, jnp.where(choice == _ADJOINT, X.T, G))
+        return shift, choice == _REGRESSION, *_for_adjoint(system, gain)
 
     def step(later: tuple, system: System, gain: Gain, choice: Array, Z: Covariance) -> tuple:
         passes = _adjoint(system, gain, later[0]), _regressed(system, gain, later[1], Z)
@@ -183,14 +186,14 @@ def _adjoint(system: System, gain: Gain, M: Covariance) -> tuple:
     """The `cov`, `cross_cov` and `shift` of a step of Bryson and Frazier's pass."""
     MX = mm(M, X := lagged(system, gain))
     cov, cross_cov = symmetric(gain.cov - mm(X.T, MX)), X - mm(predicted(system, gain), MX)
-    return cov, cross_cov, jnp.hstack([X.T, jnp.zeros_like(X)])
+    return cov, cross_cov, X.T
 
 
 def _regressed(system: System, gain: Gain, later: Covariance, Z: Covariance) -> tuple:
     """The same for Rauch, Tung and Striebel's."""
     G, D = regress(system, gain, Z)
     cross_cov = mm(later, G.T)
-    return symmetric(D + mm(G, cross_cov)), cross_cov, jnp.hstack([jnp.zeros_like(G), G])
+    return symmetric(D + mm(G, cross_cov)), cross_cov, G
 
 
 def _judged(system: System, gain: Gain, later: _Later, digits: float) -> tuple:
@@ -203,8 +206,7 @@ def _judged(system: System, gain: Gain, later: _Later, digits: float) -> tuple:
 
     def compare() -> tuple:
         Z = semidefinite_whitener(ahead := predicted(system, gain))
-        regressed = _regressed(system, gain, later.cov, Z)
-        G = regressed[2][:, len(P) :]
+        *_, G = regressed = _regressed(system, gain, later.cov, Z)
         error = mm(G, later.errors[1] + diagonal(ahead) * eye(len(P), P), G.T)
         in_M, L = later.errors[0] + later.peak * eye(len(P), P), closed_loop(system, gain)
         quick_error = mm(X.T, in_M, X)
@@ -236,9 +238,11 @@ def on_factors(
         carried = mm(on_next, F)
         cross_cov = mm(root_ahead, mm(L, carried).T)
         F = orthogonalise(jnp.hstack([carried, remainder]), n)[0]
-        root, shift = mm(L, F), jnp.hstack([mm(L, on_next), jnp.zeros_like(L)])
+        root, shift = mm(L, F), mm(L, on_next)
         push = gain.whitener.transposed_times(on_innovation.T).T
-        return (F, root), Backward(mm(root, root.T), cross_cov, shift, on_next, push)
+        return (F, root), Backward(
+            mm(root, root.T), cross_cov, shift, jnp.array(False), on_next, push
+        )
 
     last = eye(n, system.P0), jnp.zeros_like(system.P0)
     first, backward = scan_record(

@@ -77,7 +77,7 @@ def whole(_: Covariance, Phi: Array, moving: tuple[Covariance, Covariance]) -> C
 def updated(values: tuple, known: tuple, moving: tuple) -> tuple:
     """The tangents of K, P, `Z = Σ⁻¹`, `log det S`, and P without the start's part."""
     (K, cov, Z, *_), (C, P, Phi, is_accurate), (dC, dR, dP, dP0) = values, known, moving
-    dC, CdP, CPhi = nan_unless(is_accurate, dC), mm(C, dP), mm(C, Phi)
+    (cov, P), CdP, CPhi = nan_unless(is_accurate, (cov, P)), mm(C, dP), mm(C, Phi)  # for dC alone
     EdP, H, Phi = dP - mm(K, CdP), mm(Z, CPhi), Phi - mm(K, CPhi)
     D, U = mm(EdP, C.T) - mm(K, dR), mm(Phi, dP0)
 
@@ -95,10 +95,10 @@ def whitened(Z: Covariance, _: None, dP: Covariance) -> Covariance:
 
 def pushed(X: Covariance, Kp: Array | None, is_accurate: Array | None, d: "Moving") -> Covariance:
     """`dW + H + H'`. Without Kp it is what a time update alone adds."""
-    dA, dC = (d.A, d.C) if is_accurate is None else nan_unless(is_accurate, (d.A, d.C))
-    H = mm(dA, X.T)
+    X = X if is_accurate is None else nan_unless(is_accurate, X)
+    H = mm(d.A, X.T)
     if Kp is not None:
-        H += mm(Kp, plus(mm(d.R, Kp.T) / 2 - mm(dC, X.T), None if d.N is None else -d.N.T))
+        H += mm(Kp, plus(mm(d.R, Kp.T) / 2 - mm(d.C, X.T), None if d.N is None else -d.N.T))
     return d.W + H + H.T
 
 

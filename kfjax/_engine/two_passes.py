@@ -67,12 +67,13 @@ def smoothed(
 ) -> Smooth:
     """The smoother's moments, from the filter's mean and innovation at each step."""
 
-    def step(later: Columns, shift: Array, carry: Array, push: Array, K: Array, e: Array) -> tuple:
-        moved, r = mm(shift, later), later[: len(K)]
-        return jnp.vstack([mm(carry, r) + mm(push, e), moved + mm(K, e)]), moved
+    def step(later: Columns, back: Backward, K: Array, e: Array) -> tuple[Columns, Columns]:
+        r, surprise = jnp.split(later, 2)
+        moved = mm(back.shift, jnp.where(back.regresses, surprise, r))
+        return jnp.vstack([mm(back.carry, r) + mm(back.push, e), moved + mm(K, e)]), moved
 
     mean, e = steps
-    given = Coefficients((), (backward.shift, backward.carry, backward.push, gain.K), system.length)
+    given = Coefficients((), (backward._replace(cov=None, cross_cov=None), gain.K), system.length)  # type: ignore[arg-type]
     last: Float[Array, "2*state column"] = jnp.zeros((2 * mean.shape[1], e.shape[2]), e.dtype)
     _, moved = recursion(step, given, last, (e,), reverse=True, widens=widens)
     return Smooth(mean + moved, **backward.moments)

@@ -75,21 +75,23 @@ class Pass(Generic[Outputs]):
             observed: Observed = shared if own is None else own
             return function(*axes, method, Problem(system, observed, record))
 
-        ways = self.alone, self.together, self.for_models, self.for_derivatives
-        alone, *others = (functools.partial(regrouped, way) for way in ways)
+        ways = self.alone, self.together, self.for_derivatives
+        alone, together, smooth = (functools.partial(regrouped, way) for way in ways)
         own, shared = (None, observed) if method.may_share else (observed, None)
-        how = dict(zip(("shared", "for_models", "for_derivatives"), others, strict=True))
-        model = method, system, own
-        return for_records(alone, model, shared, record, stores_little=self.stores_little, **how)
+        return for_records(
+            alone,
+            (method, system, own),
+            shared,
+            record,
+            shared=together,
+            for_derivatives=smooth,
+            as_member=_repeated,
+            stores_little=self.stores_little,
+        )
 
     def alone(self, method: Method, problem: Problem) -> tuple[Outputs, Ending]:
         """For one record, and a step that ignores the data."""
         return self.in_one_loop(method, problem)
-
-    def for_models(self, method: Method, problem: Problem) -> tuple[Outputs, Ending]:
-        """The same for one of a batch of models, over which even a small saving adds up."""
-        system = problem.system._replace(usage=Usage(problem.system.usage.dtype, is_repeated=True))
-        return self.alone(method, problem._replace(system=system))
 
     def for_derivatives(self, method: Method, problem: Problem) -> tuple[Outputs, Ending]:
         """The same, to be differentiated."""
@@ -115,6 +117,12 @@ class Pass(Generic[Outputs]):
     def solve(self, step: Step, problem: Problem, fast: bool) -> tuple[Outputs, Ending]:
         """With one step, which has prepared the system."""
         return self.body(functools.partial(run_forward, step, problem, fast=fast), step, problem)
+
+
+def _repeated(model: tuple[Method, System, Observed | None]) -> tuple:
+    """One of a batch of models, over which even a small saving adds up."""
+    method, system, own = model
+    return method, system._replace(usage=Usage(system.usage.dtype, is_repeated=True)), own
 
 
 def over_records(function: Callable[..., Tree], axes: Record) -> Callable[..., Tree]:
