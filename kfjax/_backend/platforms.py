@@ -89,8 +89,8 @@ def _as_sum(A: Array, B: Array) -> Array:
 
 
 def _written_out(A: Array, B: Array) -> Array:
-    terms = (A[..., k : k + 1] * B[..., k : k + 1, :] for k in range(A.shape[-1]))
-    return functools.reduce(lax.add, terms)
+    columns, rows = (lax.split(X, [1] * A.shape[-1], X.ndim - i) for X, i in ((A, 1), (B, 2)))
+    return functools.reduce(lax.add, map(lax.mul, columns, rows))
 
 
 def _by_library(A: Array, B: Array) -> Array:

@@ -137,16 +137,18 @@ def _resolution(system: System) -> Float[Array, " state"]:
     return jnp.where(is_direct, noise / jnp.where(is_direct, C * C, 1), jnp.inf).min(0)
 
 
-def needs_factor(
-    system: System, P: Float[Array, "state state"], ratio: float | None = None
-) -> Bool[Array, ""]:
+def needs_factor(system: System, P: Float[Array, "state state"]) -> Bool[Array, ""]:
     """Is P still so vague that only a factor of it holds what the measurements have told?"""
+    return if_read(functools.partial(_is_vague, epsilon(P) ** _VAGUE), np.True_, system, P)
+
+
+def _is_vague(ratio: float, system: System, P: Float[Array, "state state"]) -> Bool[Array, ""]:
     system, variance = _last(system), jnp.where(jnp.isfinite(diagonal(P)), diagonal(P), 0)
     if system.C is None:
         return jnp.array(False)
     seen = system.C * system.C
     noise = diagonal(system.R) + mv(seen, system.noise_scale)
-    return jnp.any((noise > 0) & (mv(seen, variance) > (ratio or epsilon(P) ** _VAGUE) * noise))
+    return jnp.any((noise > 0) & (mv(seen, variance) > ratio * noise))
 
 
 def is_frozen(
@@ -205,7 +207,7 @@ def _across_cut(system: System, P: Float[Array, "state state"]) -> Float[Array, 
     # How much each variance shrinks, given the earlier states.
     shrinkage = diagonal(still) * diagonal(semidefinite_whitener(still)) ** 2
     is_thin = jnp.any((diagonal(still) > 0) & ((shrinkage == 0) | (shrinkage > most)))
-    is_lost = is_thin & needs_factor(system, still, most)
+    is_lost = is_thin & _is_vague(most, system, still)
     return P + sum(moving(nan_unless(~is_lost, 0 * M)).sum() for M in (system.A, system.C))
 
 

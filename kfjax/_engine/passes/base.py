@@ -6,10 +6,11 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from kfjax._backend import for_all, for_records
+from kfjax._backend import for_all, for_records, if_read
 from kfjax._core.arrays import Tree, all_finite, nan_unless
 from kfjax._engine.diffuse import moments as diffuse
 from kfjax._engine.diffuse.posterior import Start
@@ -155,7 +156,7 @@ def ending_of(
         is_sound, is_valid = is_sound & all_finite(total), is_valid & all_finite(problem.record.x0)
 
     size = abs(x) if start is not None or peak is None else peak
-    is_finite = all_finite(as_given(system, (total, x, size, P)))
+    is_finite = if_read(all_finite, np.True_, as_given(system, (total, x, size, P)))
     if start is not None:
         x, P, factor = diffuse.prediction(start, x, P, factor)
         size = abs(x)
