@@ -20,7 +20,7 @@ from kfjax._core.arrays import (
     to_device,
 )
 from kfjax._core.display import Printable, count
-from kfjax._core.pytrees import Pytree, from_fields
+from kfjax._core.pytrees import Pytree
 from kfjax._filters.steady import (
     SteadyState,
     input_matrices,
@@ -155,7 +155,7 @@ def lqg(
     design = _join(model, settle(model), select, X, q, r, feedthrough)
     if not is_concrete(design) or design.ok:
         controller = with_step_of(given, design.controller)
-        return from_fields(LQG, vars(design) | {"controller": controller})
+        return design._with(controller=controller)
     if not design.filter.ok:
         raise no_steady_state(model)
     if np.isfinite(np.asarray(X)).all():

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import equinox as eqx
 from jax import export
@@ -22,6 +22,10 @@ class Pytree(eqx.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         _register_for_export(cls)
+
+    def _with(self, **changes: object) -> Self:
+        """An unchecked copy, with these fields changed."""
+        return from_fields(type(self), vars(self) | changes)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))

@@ -200,7 +200,7 @@ def checked_call(
     if start is not None:
         start = resumed(checked_belief("start", start, model, y.dtype), model, u)
         if start._stream is not None:  # its settings are the caller's to read
-            start = start._in(Stream({}, start._stream.kept))
+            start = start._with(_stream=Stream({}, start._stream.kept))
     gate = checked_gate(robust, y.shape[1], y.dtype)
     call = Call(traced, y, u, start, _checked_fading(fading, y.dtype), gate=gate)
     if adapt is not None:
@@ -247,5 +247,5 @@ def checked_belief(name: str, belief: object, model: AnyModel, dtype: np.dtype) 
         raise shape_error(f"{name}.cov", belief.cov.shape, f"({n}, {n})")
     if type(belief) is not Gaussian:
         kept = belief._factor, belief._counters, None, belief._tangents
-        belief = Gaussian._of(belief.mean, belief.cov, *kept)._in(belief._stream)
+        belief = Gaussian._of(belief.mean, belief.cov, *kept)._with(_stream=belief._stream)
     return belief if belief.mean.dtype == belief.cov.dtype == dtype else cast(belief, dtype)

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from kfjax._core.arrays import Numbers, as_array, is_concrete, shape_error, to_device
 from kfjax._core.display import Printable, count
-from kfjax._core.pytrees import from_fields
 
 
 class Gate(Printable):
@@ -55,7 +54,7 @@ class Gate(Printable):
             raise ValueError(f"groups={self.groups} names a channel twice.")
         given = self.false_alarm
         rate = np.asarray(given, dtype) if is_concrete(given) else to_device(given, dtype)
-        return from_fields(type(self), vars(self) | {"false_alarm": rate})
+        return self._with(false_alarm=rate)
 
     def _rows(self) -> Iterator[tuple[str, object]]:
         yield "false_alarm", self.false_alarm

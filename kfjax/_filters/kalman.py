@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from kfjax._backend import jit
 from kfjax._core.arrays import Numbers, is_concrete, nan_unless
 from kfjax._core.padding import Padding
-from kfjax._core.pytrees import from_fields, structure
+from kfjax._core.pytrees import structure
 from kfjax._engine.forms.sqrt import SQRT
 from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending, Pass
@@ -91,7 +91,7 @@ def filter(
         k: v for k, v in (options | {"method": method}).items() if not isinstance(v, str | None)
     }
     record = call.y, call.u, call.start
-    result = _with(result, model=_as_given(model, call), record=record, _options=options)
+    result = _with_copies(result, model=_as_given(model, call), record=record, _options=options)
 
     stream = result.next._stream
     kept, name = (
@@ -102,13 +102,13 @@ def filter(
     is_carry = isinstance(start, Gaussian) and start._stream is None and not is_concrete(start)
     if kept or ((options or name != "auto") and not is_carry):
         stream = Stream(_copied(result._options or {}, result), kept, name)
-    ahead = result.next._in(stream)
+    ahead = result.next._with(_stream=stream)
     scales = None if result.adapted is None else result.adapted.scale
     ahead = stamped(
         ahead, model, result.mean, result.cov, call.u, fading=call.fading, scales=scales
     )
     object.__setattr__(ahead, "_source", result._origin())
-    return from_fields(Filtered, vars(result) | {"next": ahead})
+    return result._with(next=ahead)
 
 
 def smooth(
@@ -141,7 +141,7 @@ def smooth(
     method, call = given.pop("method"), checked_call(model, y, u, start=start, **given)
     method = method if isinstance(method, str) else "auto"
     result = execute(_Smoothing(call, checked_lag(lag)), choose(method, call))
-    return _with(result, model=_as_given(model, call))
+    return _with_copies(result, model=_as_given(model, call))
 
 
 def log_likelihood(
@@ -203,8 +203,8 @@ def _as_given(model: AnyModel, call: Call) -> AnyModel:
     return call.model if call.is_linear else call.model._with(**model._functions())  # type: ignore[union-attr]
 
 
-def _with(result: Result, **changes: object) -> Result:
-    return from_fields(type(result), vars(result) | _copied(changes, result))
+def _with_copies(result: Result, **changes: object) -> Result:
+    return result._with(**_copied(changes, result))  # type: ignore[attr-defined]
 
 
 def _copied(given: dict, result: Any) -> dict:
@@ -306,13 +306,13 @@ class _Filtering(_KalmanTask[Filtered]):
             fields["adapted"] = adapted(call.model, logs if solved.logs is None else solved.logs)
         (counters, kept), held = ending.memory or (None, {}), call.held_input()
         ahead = Gaussian._of(ending.mean[:, 0], ending.cov, ending.factor, counters, held)
-        ahead = ahead._in(Stream({}, kept) if kept else None)
+        ahead = ahead._with(_stream=Stream({}, kept) if kept else None)
         likelihood = ending.log_likelihood
         return Filtered(**fields, **outcome.fields, log_likelihood=likelihood, next=ahead), outcome
 
     def trimmed(self, result: Filtered, padding: Padding) -> Filtered:
         noises = None if result.adapted is None else padding.result(result.adapted)
-        return from_fields(Filtered, vars(padding.result(result)) | {"adapted": noises})
+        return padding.result(result)._with(adapted=noises)
 
 
 @structure

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 
 from kfjax._backend import jit
 from kfjax._core.arrays import AnyArray, cast, is_concrete, nan_unless, numpy_for
-from kfjax._core.pytrees import from_fields
 from kfjax._filters.results import Gaussian, LastStamp
 from kfjax._linalg.small import epsilon, mm, mv, symmetric
 from kfjax._models.clock import clock_of
@@ -60,14 +59,14 @@ def stamped(
     noise = 1.0 if scales is None else numpy_for(scales).asarray(scales)[-1, 0]
     fields: tuple = is_known, *time, mean, cov, u, growth, noise, ahead.mean, ahead.cov
     last = cast(LastStamp(*fields), ahead.mean.dtype)
-    return from_fields(Gaussian, vars(ahead) | {"_last": last})
+    return ahead._with(_last=last)
 
 
 def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:
     """The belief at the model's first stamp."""
     if (last := start._last) is None:
         return start
-    start, clock = from_fields(Gaussian, vars(start) | {"_last": None}), clock_of(model)
+    start, clock = start._with(_last=None), clock_of(model)
     if not has_stamps(model):
         return start
     if clock.stamps is None or (is_concrete(last.is_known) and not last.is_known):
@@ -91,14 +90,16 @@ def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:
     if clock.over is not None and last.mean is not None:
         pause = pause if xp is np else nan_unless(last.is_known > 0, pause)
         bridge = cast(clock.over(pause), start.mean.dtype)
-        return _bridged(start, last, bridge, None if u is None else u[0])._in(start._stream)
+        return _bridged(start, last, bridge, None if u is None else u[0])._with(
+            _stream=start._stream
+        )
     if xp is np:
         raise ValueError(
             f"The first stamp is {pause:g} after the last one of start, which looked {step:g} "
             "ahead. " + (_BY_SLICES if last.mean is None else _BY_PLANT)
         )
     mean = nan_unless(is_as_guessed & (last.is_known > 0), start.mean)
-    return from_fields(Gaussian, vars(start) | {"mean": mean})
+    return start._with(mean=mean)
 
 
 @jit

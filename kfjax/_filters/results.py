@@ -20,7 +20,7 @@ from kfjax._core.host import (
     require_pandas,
     row_labels,
 )
-from kfjax._core.pytrees import Pytree, from_fields
+from kfjax._core.pytrees import Pytree
 from kfjax._engine.forms.history import CHANNELS, COUNTERS
 from kfjax._engine.passes.single import Tangents, no_tangents
 from kfjax._filters.adaptive import Adapted
@@ -124,10 +124,6 @@ class Gaussian(Printable):
             zip(_FIELDS, (mean, cov, factor, counters, held, tangents), strict=True), **_UNSET
         )
         return belief
-
-    def _in(self, stream: Stream | None) -> "Gaussian":
-        """The same belief, as part of this stream."""
-        return from_fields(Gaussian, vars(self) | {"_stream": stream})
 
     def __getattr__(self, name: str) -> Any:
         """A field of a belief that was stepped on the host, moved to the device at first use."""

@@ -13,7 +13,6 @@ from kfjax._backend import jit, unoptimised_jit
 from kfjax._core.arrays import Numbers, all_finite, is_concrete, nan_unless, to_device
 from kfjax._core.display import Printable
 from kfjax._core.padding import is_eager
-from kfjax._core.pytrees import from_fields
 from kfjax._engine.problem import noise_scale_of
 from kfjax._engine.updates import (
     Gain,
@@ -91,7 +90,7 @@ def steady_state(model: Model | ContinuousModel, *, gain: Numbers = None) -> Ste
     if is_concrete(model, result) and not result.ok:
         raise no_steady_state(model) if K is None else _unstable(model, K)
     observer = with_step_of(model, result.observer)
-    return from_fields(SteadyState, vars(result) | {"observer": observer})
+    return result._with(observer=observer)
 
 
 def require_settling(model: LinearModel, purpose: str) -> None:

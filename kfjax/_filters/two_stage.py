@@ -12,7 +12,7 @@ from kfjax._backend import with_tangents_from
 from kfjax._core.arrays import Numbers, all_finite, cast, numpy_for, shape_error
 from kfjax._core.display import Printable
 from kfjax._core.padding import Padding
-from kfjax._core.pytrees import from_fields, structure
+from kfjax._core.pytrees import structure
 from kfjax._engine.loop import StepResult
 from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending
@@ -64,8 +64,7 @@ class TwoStageBelief(Printable):
         if held is not None:
             held = HeldInput(jnp.pad(held.B_ramp, ((0, len(self.fault_mean)), (0, 0))), held.u)
         cov = joint(self.cov, self.cross_cov, self.fault_cov)
-        whole = Gaussian._of(mean, cov, self._factor, None, held)
-        return from_fields(Gaussian, vars(whole) | {"_last": self._last})
+        return Gaussian._of(mean, cov, self._factor, None, held)._with(_last=self._last)
 
     def _rows(self) -> Iterator[tuple[str, Any]]:
         return (row for row in super()._rows() if not row[0].startswith("_"))
@@ -169,11 +168,10 @@ def two_stage_filter(
             for name, rows in vars(result).items()
             if name in _JOINT
         }
-        whole = from_fields(TwoStageBelief, vars(result.next) | last).augmented()
+        whole = result.next._with(**last).augmented()
         rows = whole.mean[None], whole.cov[None], u
         changes["_last"] = stamped(result.next.augmented(), timed, *rows)._last
-    ahead = from_fields(TwoStageBelief, vars(result.next) | changes)
-    return from_fields(TwoStageFiltered, vars(result) | {"next": ahead})
+    return result._with(next=result.next._with(**changes))
 
 
 def _belief(start: object) -> TwoStageBelief | None:
@@ -192,7 +190,7 @@ def _resumed(start: TwoStageBelief, model: Model | None, u: Array | None) -> Two
         zip(_JOINT, _parted(whole.mean, whole.cov, n), strict=True), _last=None
     )
     fields |= {"_factor": whole._factor, "_held": None if whole._held is None else start._held}
-    return from_fields(TwoStageBelief, vars(start) | fields)
+    return start._with(**fields)
 
 
 def _parted(x: Array, P: Array, n: int) -> tuple[Array, ...]:

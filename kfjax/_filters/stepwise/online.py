@@ -285,7 +285,7 @@ def _update(
     counters = start._counters
     if label is not None:
         counters = sensors.brought_forward(counters, sensors.names_of(call.model, label))
-        call = call._replace(start=from_fields(Gaussian, vars(start) | {"_counters": counters}))
+        call = call._replace(start=start._with(_counters=counters))
     system, belief, reading, tangents = _parts(call, system)
     new = half_step(
         call.step(SQRT), system, belief, reading, tangents, updates=True, predicts=False
@@ -307,7 +307,7 @@ def _update(
     if new.memory is not None:
         counters = sensors.merged(counters, new.memory, len(e))
     result = Gaussian._of(mean, new.belief.cov, new.belief.factor, counters, None, new.tangents)
-    return (result._in(start._stream), report, extra), outcome
+    return (result._with(_stream=start._stream), report, extra), outcome
 
 
 @functools.partial(jit, static_argnames="is_traced")
@@ -334,4 +334,4 @@ def _predict(
     assert call.start is not None
     kept = new.belief.factor, call.start._counters, call.held_input(), new.tangents
     cov = rounding.through_cut(system, new.belief.cov)
-    return Gaussian._of(mean, cov, *kept)._in(call.start._stream), outcome
+    return Gaussian._of(mean, cov, *kept)._with(_stream=call.start._stream), outcome
