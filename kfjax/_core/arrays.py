@@ -25,6 +25,11 @@ Tree = TypeVar("Tree")
 # Up to this many numbers, an operation takes far longer to compile than to run.
 _SMALL = 256
 
+_TIMES = (
+    "A model takes one step a row, so fill any hole in time before you drop that column, as "
+    "pandas' asfreq and polars' upsample do. Or build the model with times= from it."
+)
+
 
 def is_concrete(*trees: PyTree) -> bool:
     """Can these values be inspected, and so an error about them be raised?"""
@@ -66,11 +71,11 @@ def _to_numpy(value: Numbers) -> np.ndarray:
     if hasattr(value, "to_numpy") and hasattr(value, "isna"):
         kinds = [getattr(dtype, "kind", "O") for dtype in _column_dtypes(value)]
         if set(kinds) & set("Mmc"):
-            raise TypeError("it has a column of dates, durations or complex numbers")
+            raise TypeError(f"it has a column of dates, durations or complex numbers. {_TIMES}")
         if "O" not in kinds:
             return value.to_numpy(dtype=_own_float(value) or float, na_value=np.nan)
     elif is_polars(value) and any(dtype.is_temporal() for dtype in _column_dtypes(value)):
-        raise TypeError("it has a column of dates or durations")  # which would count in ticks
+        raise TypeError(f"it has a column of dates or durations. {_TIMES}")
     masked = isinstance(value, list | tuple) and any(np.ma.isMaskedArray(row) for row in value)
     array = np.ma.asarray(value) if masked else np.asanyarray(value)
     if array.dtype.kind in "MmSU":

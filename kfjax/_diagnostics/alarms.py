@@ -195,6 +195,7 @@ def decide(
         raise ValueError(f"The test statistic overflows {statistic.dtype}: rescale the model.")
     valid = xp.where(ok, 1, xp.nan).astype(statistic.dtype)
     statistic, threshold = statistic * valid, limits[xp.maximum(degrees, 1) - 1] * valid
-    state = DetectorState(run.belief, run.memory, **settings)
+    state = on_device(DetectorState(run.belief, run.memory, **settings), statistic.dtype)
     fields = statistic, threshold, statistic > threshold, run.channel, degrees, apart
-    return on_device(Detection(*fields, ok & exact, state), statistic.dtype)
+    arrays = on_device((*fields, ok & exact), statistic.dtype)
+    return Detection(*arrays, state._with(belief=run.belief))  # which still has its labels

@@ -23,6 +23,7 @@ from kfjax._filters.results import Filtered, Gaussian
 from kfjax._linalg.blocks import block_diagonal, pad_rows
 from kfjax._linalg.small import eye, mv, symmetric
 from kfjax._models.faults import Faults, augment, checked_fault_record
+from kfjax._models.intake.labels import last_labels
 from kfjax._models.model import Model
 from kfjax._studies.pairing import at_rest
 
@@ -99,9 +100,10 @@ def _faults_pass(
     per: str = "step",
 ) -> tuple[alarms.DetectorPass, Array | None, tuple]:
     """The pass over a record, its chances to alarm, and the padded model, faults and length."""
-    given, (model, faults, y, u) = model, checked_fault_record(model, faults, y, u)
-    n, p = len(model.x0), len(faults.f0)
-    belief, error = (None, None) if start is None else (start.belief, cast(start.memory, y.dtype))
+    belief, error = (None, None) if start is None else (start.belief, start.memory)
+    labels = last_labels(y, belief)
+    given, (model, faults, y, u) = model, checked_fault_record(model, faults, y, u, belief)
+    n, p, error = len(model.x0), len(faults.f0), cast(error, y.dtype)
     if error is not None and (sizes := (len(error.P0), len(error.cov) - len(error.P0))) != (n, p):
         raise shape_error("start, in states and faults,", sizes, f"{(n, p)}")
     belief = None if belief is None else resumed(belief, given, u)
@@ -124,7 +126,7 @@ def _faults_pass(
         setup, observed, f
     )
     run = alarms.pass_of(filtered, padding.trim(list(outputs)), error)
-    run = run._replace(belief=stamped(filtered.next, given, None, None, None))
+    run = run._replace(belief=stamped(filtered.next, given, None, None, None)._after(labels))
     return run, chances, (model, faults, padding.length)
 
 

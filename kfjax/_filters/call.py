@@ -196,7 +196,7 @@ def checked_call(
 ) -> Call:
     """The call for a record."""
     require_kind(model, (Model, NonlinearModel))
-    traced, y, u = checked_record(traced_for(model, u, y), y, u)
+    traced, y, u = checked_record(traced_for(model, u, y), y, u, start)
     if start is not None:
         start = resumed(checked_belief("start", start, model, y.dtype), model, u)
         if start._stream is not None:  # its settings are the caller's to read

@@ -40,6 +40,7 @@ from kfjax._filters.methods import automatic
 from kfjax._filters.pauses import stamped
 from kfjax._filters.results import Gaussian, Series
 from kfjax._filters.streams import OFF, settled
+from kfjax._models.intake.labels import last_labels
 from kfjax._models.model import Model
 from kfjax._models.nonlinear import NonlinearModel
 from kfjax._models.records import require_kind, require_proper_start
@@ -135,9 +136,10 @@ def imm_filter(
     whole = min(calls, key=lambda call: call.u is None)  # the driver checks the data of this one
     task = _IMMFiltering(whole, tuple(calls), transition, weights, scales)
     result = execute(task, automatic(COVARIANCE, min(calls, key=lambda call: call.is_linear)))
+    labels = last_labels(y, None if start is None else start.beliefs[0])
     pairs = zip(result.next.beliefs, models, strict=True)
-    beliefs = tuple(stamped(belief, model, None, None, None) for belief, model in pairs)
-    return dataclasses.replace(result, next=dataclasses.replace(result.next, beliefs=beliefs))
+    beliefs = (stamped(belief, model, None, None, None)._after(labels) for belief, model in pairs)
+    return result._with(next=result.next._with(beliefs=tuple(beliefs)))
 
 
 def _checked_calls(

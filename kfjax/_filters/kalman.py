@@ -45,6 +45,7 @@ from kfjax._filters.pauses import stamped
 from kfjax._filters.results import Filtered, Gaussian, Smoothed
 from kfjax._filters.rows import Rows, left_open, logs_of
 from kfjax._filters.streams import AUTO, NO_FADING, OFF, Stream, settled
+from kfjax._models.intake.labels import last_labels
 
 
 def filter(
@@ -108,7 +109,7 @@ def filter(
         ahead, model, result.mean, result.cov, call.u, fading=call.fading, scales=scales
     )
     object.__setattr__(ahead, "_source", result._origin())
-    return result._with(next=ahead)
+    return result._with(next=ahead._after(last_labels(y, start)))
 
 
 def smooth(

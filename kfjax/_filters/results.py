@@ -24,7 +24,7 @@ from kfjax._core.pytrees import Pytree
 from kfjax._engine.forms.history import CHANNELS, COUNTERS
 from kfjax._engine.passes.single import Tangents, no_tangents
 from kfjax._filters.adaptive import Adapted
-from kfjax._filters.streams import Stream
+from kfjax._filters.streams import Labelled, Stream
 from kfjax._models.intake import checks
 from kfjax._models.model import HeldInput, Model
 from kfjax._models.nonlinear import NonlinearModel
@@ -70,7 +70,7 @@ class LastStamp(Pytree):
     next_cov: Float[Array, "state state"]
 
 
-class Gaussian(Printable):
+class Gaussian(Labelled):
     """A belief about the state: its `mean`, and its covariance `cov`.
 
     As in a model, a scalar `cov` is that multiple of the identity and a 1-D one is the diagonal.
@@ -164,15 +164,12 @@ class Gaussian(Printable):
         report = report() if callable(report) else report
         return jax.device_put(np.asarray(report)[part]) if is_concrete(report) else report[part]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"_tangents": no_tangents(state["cov"])} | _UNSET  # which an old one lacks
         if (counters := state["_counters"]).shape[-1] == CHANNELS:  # only the gate's counts
             rest = jnp.zeros((*counters.shape[:-1], COUNTERS - CHANNELS), counters.dtype)
             counters = jnp.concatenate([counters, rest], -1)
-        vars(self).update(added | state | {"_counters": counters})
+        super().__setstate__(added | state | {"_counters": counters})
 
     def _rows(self) -> Iterator[tuple[str, Any]]:
         return (row for row in super()._rows() if not row[0].startswith("_"))

@@ -1,14 +1,15 @@
 """What a record in pieces takes from each piece to the next: its settings, and a step's memory."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from kfjax._core.pytrees import Pytree
+from kfjax._core.display import Printable
+from kfjax._core.pytrees import Pytree, defaults_of
 from kfjax._engine.problem import System
 from kfjax._engine.step import LinearStep, Prediction, Reading, Step, Update, Wrapper
 from kfjax._engine.updates import Gain, ObservedNow
@@ -37,6 +38,23 @@ def settled(earlier: dict[str, Any], **given: Any) -> dict[str, Any]:
         name: earlier.get(name, each.value) if isinstance(each, _Default) else each
         for name, each in given.items()
     }
+
+
+class Labelled(Printable):
+    """A belief that may know the last labels of the pandas record that it follows."""
+
+    __slots__ = ("_labels",)  # which Equinox neither flattens nor counts
+
+    def _after(self, labels: object) -> Self:
+        """This belief, which must be new, with these labels."""
+        object.__setattr__(self, "_labels", labels)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_labels": getattr(self, "_labels", None)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self._after(state.pop("_labels", None))).update(defaults_of(type(self)), **state)
 
 
 class Stream(Pytree):

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._backend import with_tangents_from
 from kfjax._core.arrays import Numbers, all_finite, cast, numpy_for, shape_error
-from kfjax._core.display import Printable
 from kfjax._core.padding import Padding
 from kfjax._core.pytrees import structure
 from kfjax._engine.loop import StepResult
@@ -27,11 +26,12 @@ from kfjax._filters.driver import Outcome, Task, as_rows, execute, outcome_of
 from kfjax._filters.methods import automatic
 from kfjax._filters.pauses import has_stamps, resumed, stamped
 from kfjax._filters.results import Gaussian, LastStamp, Series
-from kfjax._filters.streams import AUTO, default, settled
+from kfjax._filters.streams import AUTO, Labelled, default, settled
 from kfjax._linalg.blocks import joint
 from kfjax._linalg.factor import over_time
 from kfjax._linalg.small import mm
 from kfjax._models.faults import Faults, augment, checked_fault_record, joined
+from kfjax._models.intake.labels import last_labels
 from kfjax._models.model import HeldInput, Model
 
 _OPTIMAL = default("optimal")
@@ -39,7 +39,7 @@ _OPTIMAL = default("optimal")
 _JOINT = "mean", "cov", "fault_mean", "fault_cov", "cross_cov"
 
 
-class TwoStageBelief(Printable):
+class TwoStageBelief(Labelled):
     """A prediction of the state and the faults, to give to `two_stage_filter` as `start=`.
 
     `mean`, `cov`, `fault_mean`, `fault_cov` and `cross_cov` are as in `TwoStageFiltered`.
@@ -142,7 +142,8 @@ def two_stage_filter(
         raise ValueError(f'method must be "optimal" or "friedland", not {method!r}.{hint}')
     if form not in ("auto", "covariance", "sqrt"):
         raise ValueError(f'form must be "auto", "covariance" or "sqrt", not {form!r}.')
-    given, (model, faults, y, u) = model, checked_fault_record(model, faults, y, u)
+    labels = last_labels(y, start)
+    given, (model, faults, y, u) = model, checked_fault_record(model, faults, y, u, start)
     if start is not None:
         if start.cross_cov.shape != (expected := (len(model.x0), len(faults.f0))):
             raise shape_error("start.cross_cov", start.cross_cov.shape, f"{expected}")
@@ -171,7 +172,7 @@ def two_stage_filter(
         whole = result.next._with(**last).augmented()
         rows = whole.mean[None], whole.cov[None], u
         changes["_last"] = stamped(result.next.augmented(), timed, *rows)._last
-    return result._with(next=result.next._with(**changes))
+    return result._with(next=result.next._with(**changes)._after(labels))
 
 
 def _belief(start: object) -> TwoStageBelief | None:

@@ -196,11 +196,11 @@ def checked_pair(model: Model, faults: Faults) -> tuple[Model, Faults]:
 
 
 def checked_fault_record(
-    model: Model, faults: Faults, y: Numbers, u: Numbers
+    model: Model, faults: Faults, y: Numbers, u: Numbers, start: object = None
 ) -> tuple[Model, Faults, Array, Array | None]:
     """The model, the faults, y and u in their full shapes and in one dtype."""
     model, faults = checked_pair(model, faults)
-    model, y, u = checked_record(model, y, u)
+    model, y, u = checked_record(model, y, u, start)
     checks.require_length(faults._varying(), len(y), of_model=False)
     return model, cast(faults, y.dtype), y, u
 

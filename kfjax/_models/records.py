@@ -102,12 +102,14 @@ def checked_inputs(model: StateModel, u: Numbers, steps: int) -> Any:
     return u
 
 
-def checked_record(model: AnyModel, y: Numbers, u: Numbers) -> tuple[AnyModel, Array, Array | None]:
-    """The model, y and u in their full shapes and in one dtype."""
+def checked_record(
+    model: AnyModel, y: Numbers, u: Numbers, start: object = None
+) -> tuple[AnyModel, Array, Array | None]:
+    """The model, y and u in their full shapes and in one dtype. y must follow any `start`."""
     dtype = float_dtype(model.Q, y, u)
     require_same_index(y, u)
     if not getattr(model, "_continuous", False):  # whose filters take the stamps
-        require_even_rows(model, y)
+        require_even_rows(model, y, start)
     with jax.ensure_compile_time_eval():  # so that the gaps of a concrete batch can still be read
         y = checked_measurements(model, y)
         if not isinstance(y, jax.Array):  # arrays on a device are read only to explain a failure
@@ -118,11 +120,11 @@ def checked_record(model: AnyModel, y: Numbers, u: Numbers) -> tuple[AnyModel, A
     return model, y, cast(u, dtype)
 
 
-def require_even_rows(model: LinearModel, y: Numbers) -> None:
-    """Raise if the dates of y skip a step, which the model would not know of."""
+def require_even_rows(model: LinearModel, y: Numbers, start: object = None) -> None:
+    """Raise if the labels of y skip a step, which the model would not know of."""
     if {*"AGQ", "dt"} & set(model._varying()):
         return
-    if complaint := uneven_index(y):
+    if complaint := uneven_index(y, start):
         A = getattr(model, "A", np.nan)
         drives = [getattr(model, name, 0) for name in ("Q", "B", "x_offset")]
         is_still = is_concrete(A, drives) and np.array_equal(A, np.eye(len(model.x0)))

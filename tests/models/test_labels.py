@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import kfjax as kf
 from kfjax import models
@@ -28,21 +28,78 @@ EVEN = [
     pd.date_range("2020", periods=60, freq="MS"),
     pd.date_range("2020", periods=60, freq="BME") + JITTER,
 ]
+NUMBERS = [pd.RangeIndex(60), pd.Index(1900 + 2 * np.arange(60)), pd.Index(np.arange(60) / 10)]
 
 
 def series(index):
     return pd.Series(np.sin(np.arange(len(index))), index)
 
 
-@pytest.mark.parametrize("index", EVEN)
+@pytest.mark.parametrize("index", EVEN + NUMBERS)
 def test_only_absent_rows_are_holes(index):
     y = series(index)
     assert_array_equal(kf.filter(MODEL, y).mean, kf.filter(MODEL, y.to_numpy()).mean)
     for absent in ([30], [1, 2, 3], [58]):
         with pytest.raises(ValueError, match="has a hole between.*asfreq"):
             kf.filter(MODEL, y.drop(index[absent]))
-    with pytest.raises(ValueError, match="runs backward"):
-        kf.filter(MODEL, y[::-1])
+    if index.dtype.kind not in "if":
+        with pytest.raises(ValueError, match="runs backward"):
+            kf.filter(MODEL, y[::-1])
+
+
+@pytest.mark.parametrize("index", EVEN + NUMBERS)
+def test_pieces_must_follow_each_other(index):
+    y, belief = series(index), None
+    for piece in y.iloc[:1], y.iloc[1:21], y.iloc[21:22], y.iloc[22:30]:
+        belief = pickle.loads(pickle.dumps(kf.filter(MODEL, piece, start=belief).next))
+    rest = kf.filter(MODEL, y.iloc[30:], start=belief)
+    assert_allclose(rest.mean, kf.filter(MODEL, y).mean[30:])
+    for first, message in (31, "hole between the pieces"), (29, "overlap"), (10, "overlap"):
+        with pytest.raises(ValueError, match=message):
+            kf.filter(MODEL, y.iloc[first:], start=belief)
+
+
+BIAS = kf.Faults.bias(MODEL, sensors=0, P0=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda y, start: (kf.smooth if start else kf.filter)(MODEL, y, start=start),
+        lambda y, start: kf.imm_filter([MODEL], y, transition=[[1]], start=start),
+        lambda y, start: kf.two_stage_filter(MODEL, BIAS, y, start=start),
+        lambda y, start: kf.detect_faults(MODEL, BIAS, y, start=start),
+        lambda y, start: kf.detect_changes(MODEL, y, start=start),
+    ],
+)
+def test_every_stream_hears_a_hole_between_its_pieces(run):
+    y = series(DAYS)
+    first = pickle.loads(pickle.dumps(run(y[:20], None).next))
+    assert run(y[20:], first).ok
+    with pytest.raises(ValueError, match="start ends at 2024-03-20.*y begins at 2024-03-24"):
+        run(y[23:], first)
+
+
+def test_numbers_that_count_rows_are_no_times():
+    rng = np.random.default_rng(0)
+    some = np.flatnonzero(rng.random(120) < 0.5)
+    for pieces in [
+        [some[:30], some[30:]],
+        [range(0, 30, 3), range(2, 30, 3), range(30)],
+        [range(1, 30), range(1, 30), range(1), range(1)],
+        [DAYS - DAYS[0], DAYS - DAYS[0], DAYS, range(5, 9)],
+        [range(30, 0, -1), np.r_[:9, :9], *np.split(rng.permutation(30), [9, 10, 11])],
+    ]:
+        result = None
+        for index in pieces:
+            result = kf.filter(MODEL, series(index), start=result)
+        whole = kf.filter(MODEL, np.concatenate([series(index) for index in pieces]))
+        assert_allclose(result.next.mean, whole.next.mean)
+    with pytest.raises(ValueError, match="has a hole"):
+        kf.filter(MODEL, series(pd.Index(some, name="step")))
+    with pytest.raises(ValueError, match="fill any hole.*upsample"):
+        kf.filter(MODEL, pl.DataFrame({"day": DAYS.delete(3).to_numpy(), "y": np.ones(59)}))
 
 
 def test_holes_do_not_matter_to_a_model_with_stamps_or_without_dynamics():
