@@ -77,6 +77,19 @@ def test_a_frame_comes_out_labelled_like_the_one_that_went_in(readings):
     assert result.cov[0, 0, 0] > 0 and out.iloc[0, 1] == 0
 
 
+@pytest.mark.slow
+def test_a_frame_holds_refusals_adapted_noises_and_probabilities(readings):
+    frame = pd.DataFrame(readings, columns=["gauge", "radar"])
+    frame.loc[30, "radar"] = 1e3
+    result = kf.filter(WALK, frame, robust=kf.Gate(), adapt=kf.Adaptive())
+    out, noises = result.to_frame(frame), result.adapted
+    assert out.radar_outlier[30] and out.radar_outlier.dtype == bool
+    assert_array_equal(out[["gauge_outlier", "radar_outlier"]], result.outlier)
+    assert_allclose(out[["w0_Q", "gauge_R", "radar_R"]], noises.scale * np.array([0.5, 1, 4]))
+    mixed = kf.imm_filter([WALK, WALK.replace(Q=5)], frame, transition=np.full((2, 2), 0.5))
+    assert_array_equal(mixed.to_frame().model1_probability, mixed.probabilities[:, 1])
+
+
 def test_alarms_come_out_as_a_frame(readings):
     frame = pd.DataFrame(readings, pd.date_range("2020", periods=T))
     result = kf.detect_faults(WALK, kf.Faults.drift(WALK, sensors=1, Q=0.1), frame)

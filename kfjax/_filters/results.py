@@ -186,7 +186,8 @@ class Series(Printable):
 
         Each state has a column for its mean, `x0`, and one for its standard deviation, `x0_std`.
         Pairs follow for what else the result holds: faults (`f0`), forecast measurements (`y0`)
-        and innovations (`y0_innovation`).
+        and innovations (`y0_innovation`). Last come a gate's refusals (`y0_outlier`), adapted
+        variances (`w0_Q`, `y0_R`) and the probabilities of models (`model0_probability`).
 
         - `index`: the labels of the rows, such as a column of dates, or the Series or DataFrame
           that was filtered, which gives its index to the rows and its names to the outputs.
@@ -201,17 +202,31 @@ class Series(Printable):
         return pandas.DataFrame(dict(columns), index=row_labels(index, len(mean)))
 
     def _columns(self, states: list[str], outputs: list | None) -> Iterator[tuple[str, np.ndarray]]:
+        def names(letter: str, size: int) -> list[str]:
+            given = {"x": states, "y": outputs}.get(letter) or []
+            return labels(given if len(given) == size and all(given) else None, size, letter)
+
         for mean_field, cov_field, letter, suffix in _MOMENTS:
             if getattr(self, mean_field, None) is None or getattr(self, cov_field, None) is None:
                 continue
             mean, std = np.array(getattr(self, mean_field)), deviations(getattr(self, cov_field))
-            given = {"x": states, "y": outputs}.get(letter) or []
-            named = len(given) == mean.shape[1] and all(given)
-            for i, name in enumerate(labels(given if named else None, mean.shape[1], letter)):
+            for i, name in enumerate(names(letter, mean.shape[1])):
                 # A state is often named after the sensor that reads it.
                 name += "_measured" if mean_field == "y_mean" and name in states else suffix
                 yield name, mean[:, i]
                 yield f"{name}_std", std[:, i]
+        adapted = getattr(self, "adapted", None)
+        for letter, suffix, rows in (
+            ("y", "outlier", getattr(self, "outlier", None)),
+            ("w", "Q", adapted and np.diagonal(np.asarray(adapted.Q), 0, 1, 2)),
+            ("y", "R", adapted and np.diagonal(np.asarray(adapted.R), 0, 1, 2)),
+            ("model", "probability", getattr(self, "probabilities", None)),
+        ):
+            if rows is not None:
+                for name, column in zip(
+                    names(letter, rows.shape[1]), np.array(rows).T, strict=True
+                ):
+                    yield f"{name}_{suffix}", column
 
     def _title(self) -> str:
         shape: tuple[int, ...] = getattr(self.mean, "shape", ())
