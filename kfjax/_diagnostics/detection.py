@@ -18,11 +18,11 @@ from kfjax._diagnostics.alarms import Detection, DetectorState
 from kfjax._diagnostics.fault_free import HealthyError, HealthyPlant
 from kfjax._diagnostics.observability import distinguishable
 from kfjax._filters import kalman
-from kfjax._filters.pauses import resumed, stamped
+from kfjax._filters.pauses import has_stamps, resumed
 from kfjax._filters.results import Filtered, Gaussian
 from kfjax._linalg.blocks import block_diagonal, pad_rows
 from kfjax._linalg.small import eye, mv, symmetric
-from kfjax._models.faults import Faults, augment, checked_fault_record
+from kfjax._models.faults import Faults, augment, checked_fault_record, timed_as
 from kfjax._models.intake.labels import last_labels
 from kfjax._models.model import Model
 from kfjax._studies.pairing import at_rest
@@ -106,14 +106,15 @@ def _faults_pass(
     n, p, error = len(model.x0), len(faults.f0), cast(error, y.dtype)
     if error is not None and (sizes := (len(error.P0), len(error.cov) - len(error.P0))) != (n, p):
         raise shape_error("start, in states and faults,", sizes, f"{(n, p)}")
-    belief = None if belief is None else resumed(belief, given, u)
     padding = padding_for(len(y), (n + p + 1) * y.shape[1], y.dtype, model, faults, y, u, start)
-    faults = faults.replace(f0=np.zeros(p, y.dtype))
-    model = padding.model(model)
-    faults = faults._padded(padding)
+    unpadded = faults.replace(f0=np.zeros(p, y.dtype))
+    model, faults = padding.model(model), unpadded._padded(padding)
     whole = augment(model, faults)
     varying = whole._varying()
     trimmed = whole._with(**dict(zip(varying, padding.trim(list(varying.values())), strict=True)))
+    trimmed = timed_as(given, unpadded, trimmed)
+    belief, bridge = (None, None) if belief is None else resumed(belief, trimmed, u)
+    error = error if bridge is None else fault_free.bridged(error, bridge.A, bridge._noise()[0])
     filtered = kalman.filter(trimmed, y, u, start=belief)
 
     # Traced records may be a batch, which can share only gains that are found apart from the data.
@@ -125,8 +126,9 @@ def _faults_pass(
     outputs, error, chances = (test if gains else functools.partial(for_records, test))(
         setup, observed, f
     )
+    error = error if has_stamps(given) else error._replace(last=None)
     run = alarms.pass_of(filtered, padding.trim(list(outputs)), error)
-    run = run._replace(belief=stamped(filtered.next, given, None, None, None)._after(labels))
+    run = run._replace(belief=filtered.next._after(labels))
     return run, chances, (model, faults, padding.length)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from kfjax._backend import fast_path
+from kfjax._backend import fast_path, jit
 from kfjax._diagnostics.alarms import stored
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.updates import ObservedNow, predict_cov
@@ -49,6 +49,7 @@ class HealthyError(NamedTuple):
     cov: Float[Array, "whole whole"]
     responses: Float[Array, "whole whole"]
     P0: Float[Array, "state state"]
+    last: tuple[Array, Array] | None = None  # the first two before the last prediction
 
 
 class Tests(NamedTuple):
@@ -67,11 +68,20 @@ def tests_of(
     """The last error and the tests, from what was observed, the gains and the variances of f."""
     size, n = len(error.cov), len(error.P0)
     lagged = jnp.zeros_like(error.cov, shape=(size + n, size - n))
-    step = functools.partial(_step, fast=fast)
+    step, error = functools.partial(_step, fast=fast), error._replace(last=error[:2])
     (error, _), tests = scan_record(
         step, (error, lagged), (plant,), steps, length=length, fast=fast
     )
     return error, tests
+
+
+@jit
+def bridged(error: HealthyError, A: Array, W: Array) -> HealthyError:
+    """The error if the last prediction had had this A and W, of the model with its faults."""
+    assert error.last is not None
+    (cov, responses), is_state = error.last, jnp.arange(len(A)) < len(error.P0)
+    cov = predict_cov(A, cov, W * (is_state[:, None] & is_state))
+    return error._replace(cov=cov, responses=mm(A, responses) + A * (is_state[:, None] & ~is_state))
 
 
 def _step(
@@ -84,7 +94,7 @@ def _step(
     fast: bool,
 ) -> tuple[tuple, Tests]:
     # `lagged` holds the covariances of z's noise, and of the start's error, with the last Z f.
-    ((cov, responses, P0), lagged), (A, C, W, R, N, acts) = carry, plant
+    ((cov, responses, P0, _), lagged), (A, C, W, R, N, acts) = carry, plant
     n, eps = len(P0), epsilon(A)
     is_fault = jnp.arange(len(A)) >= n
     L = eye(len(A), A) - mm(K, C)
@@ -118,5 +128,5 @@ def _step(
         J = mm(N, V.T, V)
         revealed = mm(J, C)
         A, W, pushes = A - revealed, W - mm(J, N.T), pushes - revealed * is_fault
-    error = HealthyError(predict_cov(A, cov, W), mm(A, responses) + pushes, P0)
+    error = HealthyError(predict_cov(A, cov, W), mm(A, responses) + pushes, P0, (cov, responses))
     return (error, mm(jnp.vstack([mm(A, cov[:, n:]), mm(P0, to_start.T)]), Z.T)), tests

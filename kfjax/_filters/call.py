@@ -198,7 +198,7 @@ def checked_call(
     require_kind(model, (Model, NonlinearModel))
     traced, y, u = checked_record(traced_for(model, u, y), y, u, start)
     if start is not None:
-        start = resumed(checked_belief("start", start, model, y.dtype), model, u)
+        start, _ = resumed(checked_belief("start", start, model, y.dtype), model, u)
         if start._stream is not None:  # its settings are the caller's to read
             start = start._with(_stream=Stream({}, start._stream.kept))
     gate = checked_gate(robust, y.shape[1], y.dtype)

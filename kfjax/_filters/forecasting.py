@@ -54,7 +54,7 @@ def forecast(
         traced = with_learned(traced, start._stream.kept["adapt"])
     n, m, _ = traced._sizes()
     padding_for(steps, (n + 1) * n + (m + 1) * m, dtype, traced, start, u)  # raises if too many
-    call = Call(traced, np.zeros((steps, m), dtype), u, resumed(start, model, u))  # type: ignore[arg-type]
+    call = Call(traced, np.zeros((steps, m), dtype), u, resumed(start, model, u)[0])  # type: ignore[arg-type]
     # A trace cannot tell whether the record has left a direction open. Regressors often do.
     cov = start.cov
     is_open = np.isinf(np.asarray(cov)).any() if is_concrete(cov) else "C" in traced._varying()

@@ -25,21 +25,24 @@ from kfjax._core.arrays import (
 )
 from kfjax._core.display import Printable
 from kfjax._core.padding import Padding
-from kfjax._core.pytrees import defaults_of, structure
+from kfjax._core.pytrees import defaults_of, static, structure
 from kfjax._engine.forms.covariance import COVARIANCE
 from kfjax._engine.forms.history import COUNTERS, recalled, remembered
 from kfjax._engine.method import Method
 from kfjax._engine.passes.imm import Bank, Mixture, run_bank
 from kfjax._engine.passes.single import Belief
+from kfjax._engine.problem import Problem
 from kfjax._engine.rounding import Rounding
 from kfjax._filters import kalman
 from kfjax._filters.call import AnyModel, Call, checked_call
 from kfjax._filters.driver import Outcome, Task, as_rows, execute
 from kfjax._filters.gate import Gate
 from kfjax._filters.methods import automatic
-from kfjax._filters.pauses import stamped
+from kfjax._filters.pauses import has_stamps, stamped
 from kfjax._filters.results import Gaussian, Series
+from kfjax._filters.stepwise.online import predict
 from kfjax._filters.streams import OFF, settled
+from kfjax._linalg.small import eye
 from kfjax._models.intake.labels import last_labels
 from kfjax._models.model import Model
 from kfjax._models.nonlinear import NonlinearModel
@@ -134,12 +137,29 @@ def imm_filter(
         weights = _checked_chances("probabilities", probabilities, (count,), dtype)
         scales = to_device(np.zeros(count), dtype)
     whole = min(calls, key=lambda call: call.u is None)  # the driver checks the data of this one
-    task = _IMMFiltering(whole, tuple(calls), transition, weights, scales)
+    halts = tuple(isinstance(model, Model) and has_stamps(model) for model in models)
+    task = _IMMFiltering(whole, tuple(calls), transition, weights, scales, halts)
     result = execute(task, automatic(COVARIANCE, min(calls, key=lambda call: call.is_linear)))
     labels = last_labels(y, None if start is None else start.beliefs[0])
-    pairs = zip(result.next.beliefs, models, strict=True)
-    beliefs = (stamped(belief, model, None, None, None)._after(labels) for belief, model in pairs)
-    return result._with(next=result.next._with(beliefs=tuple(beliefs)))
+    beliefs = map(_ahead, result.next.beliefs, models, calls, halts)
+    return result._with(next=result.next._with(beliefs=tuple(b._after(labels) for b in beliefs)))
+
+
+def _halted(problem: Problem) -> Problem:
+    """The problem with a last step that moves nothing, so that it ends at its mixed estimate."""
+    system, _, record = problem
+    is_last = (jnp.arange(len(record.y)) == problem.steps - 1)[:, None, None]
+    A = jnp.where(is_last, eye(len(system.P0), system.P0), system.A)
+    W, drive = jax.tree.map(lambda each: jnp.where(is_last, 0, each), (system.W, record.drive))
+    return problem._replace(system=system._replace(A=A, W=W), record=record._replace(drive=drive))
+
+
+def _ahead(end: Gaussian, model: AnyModel, call: Call, has_halted: bool) -> Gaussian:
+    """A model's prediction, with what a pause needs to take that step again."""
+    if not has_halted:
+        return stamped(end, model, None, None, None)
+    ahead = predict(call.model.at(-1), end, None if call.u is None else call.u[-1])
+    return stamped(ahead, model, end.mean[None], end.cov[None], call.u)
 
 
 def _checked_calls(
@@ -202,6 +222,7 @@ class _IMMFiltering(Task[IMMFiltered]):
     transition: Float[Array, "model model"]
     weights: Float[Array, " model"]
     scales: Float[Array, " model"]  # the first probabilities are `weights exp(scales)`
+    halts: tuple[bool, ...] = static(())  # for each model, is its last step left to `_ahead`?
 
     def width(self, n: int, m: int) -> int:
         return (n + 1) * (n + len(self.weights)) + m
@@ -230,9 +251,12 @@ class _IMMFiltering(Task[IMMFiltered]):
         )
         start = Mixture(beliefs, weights, jnp.where(is_ruled_out, 0, self.scales), history)
         plants, zero = [call.model for call in calls if not call.is_linear], 0 * beliefs[0].cov
+        unstarted = zip(
+            (c.problem(lax.stop_gradient(zero)) for c in calls), self.halts, strict=True
+        )
         bank = Bank(
             steps=tuple(call._replace(gate=None).step(method.step) for call in calls),
-            problems=tuple(call.problem(lax.stop_gradient(zero)) for call in calls),
+            problems=tuple(_halted(each) if halts else each for each, halts in unstarted),
             transition=self.transition,
             gates=tuple(call.step(method.step) for call in calls if gate),
             angles=_state_angles(self.call.model),

@@ -26,10 +26,6 @@ _BY_PLANT = (
     "This model cannot take a step of another length. Use a plant with constant dynamics and no N, "
     "and change it before it is discretized." + _ANYWAY
 )
-_BY_SLICES = (
-    "This function cannot take that step again. Build the model from all the stamps, and give each "
-    "piece its model.at(slice(first, last)). Or take the pieces as one record."
-)
 
 
 def has_stamps(model: object) -> bool:
@@ -62,13 +58,13 @@ def stamped(
     return ahead._with(_last=last)
 
 
-def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:
-    """The belief at the model's first stamp."""
+def resumed(start: Gaussian, model: object, u: Array | None) -> tuple[Gaussian, Model | None]:
+    """The belief at the model's first stamp, and the step that led there if it was taken again."""
     if (last := start._last) is None:
-        return start
+        return start, None
     start, clock = start._with(_last=None), clock_of(model)
     if not has_stamps(model):
-        return start
+        return start, None
     if clock.stamps is None or (is_concrete(last.is_known) and not last.is_known):
         raise ValueError(
             "The time since the last piece is unknown: a model loses its stamps as an argument of "
@@ -81,7 +77,7 @@ def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:
     pause, step = apart[0] + apart[1] + apart[2], xp.asarray(last.step, wide)
     is_as_guessed = abs(pause - step) <= 8 * epsilon(last.step) * step
     if xp is np and is_as_guessed:
-        return start
+        return start, None
     if xp is np and pause < 0:
         raise ValueError(
             f"The first stamp is {-pause:g} before the last one of start. Give the pieces in "
@@ -90,16 +86,14 @@ def resumed(start: Gaussian, model: object, u: Array | None) -> Gaussian:
     if clock.over is not None and last.mean is not None:
         pause = pause if xp is np else nan_unless(last.is_known > 0, pause)
         bridge = cast(clock.over(pause), start.mean.dtype)
-        return _bridged(start, last, bridge, None if u is None else u[0])._with(
-            _stream=start._stream
-        )
+        return _bridged(start, last, bridge, None if u is None else u[0]), bridge
     if xp is np:
         raise ValueError(
             f"The first stamp is {pause:g} after the last one of start, which looked {step:g} "
-            "ahead. " + (_BY_SLICES if last.mean is None else _BY_PLANT)
+            "ahead. " + _BY_PLANT
         )
     mean = nan_unless(is_as_guessed & (last.is_known > 0), start.mean)
-    return start._with(mean=mean)
+    return start._with(mean=mean), None
 
 
 @jit
@@ -111,7 +105,7 @@ def _bridged(start: Gaussian, last: Any, step: Model, u: Array | None) -> Gaussi
         x += drive.reshape(-1, len(x))[0]
     P = symmetric(last.fading**2 * mm(step.A, last.cov, step.A.T)) + last.noise * step._noise()[0]
     P = jnp.where(jnp.isinf(start.cov), start.cov, P + (start.cov - last.next_cov))
-    return Gaussian._of(x, P, jnp.zeros_like(P), start._counters)
+    return Gaussian._of(x, P, jnp.zeros_like(P), start._counters)._with(_stream=start._stream)
 
 
 def _parts(stamp: Any) -> Float[AnyArray, "3"]:

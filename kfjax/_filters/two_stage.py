@@ -186,7 +186,7 @@ def _belief(start: object) -> TwoStageBelief | None:
 
 def _resumed(start: TwoStageBelief, model: Model | None, u: Array | None) -> TwoStageBelief:
     """The belief at the first stamp of the augmented model."""
-    whole, n = resumed(start.augmented(), model, u), len(start.mean)
+    whole, n = resumed(start.augmented(), model, u)[0], len(start.mean)
     fields: dict[str, Any] = dict(
         zip(_JOINT, _parted(whole.mean, whole.cov, n), strict=True), _last=None
     )

@@ -177,9 +177,14 @@ def augment(model: Model, faults: Faults) -> Model:
     if faults.cross_Q is not None or faults.cross_P0 is not None:
         for complaint, P in _correlated(model, faults).items():
             checks.require_covariance(complaint, P)
-    step = None if faults._varying() else clock_of(given).over
+    return timed_as(given, faults, joined(model, faults))
+
+
+def timed_as(model: Model, faults: Faults, whole: Model) -> Model:
+    """The `whole` of a model and its faults, with the model's clock."""
+    step = None if faults._varying() else clock_of(model).over
     over = None if step is None else lambda pause: joined(step(pause), faults)
-    return with_time_of(given, joined(model, faults), over)
+    return with_time_of(model, whole, over)
 
 
 def checked_pair(model: Model, faults: Faults) -> tuple[Model, Faults]:

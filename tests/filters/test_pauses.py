@@ -84,31 +84,38 @@ def test_float32_stamps_that_cannot_resolve_their_intervals():
 
 
 @pytest.mark.slow
-def test_filters_that_cannot_retake_a_step_refuse_a_pause():
+def test_an_ode_refuses_a_pause():
     def ode(times, **start):
         fields = {"Q": 1, "R": 1, "x0": [0.0], "P0": 1, "h": lambda x, u: x}
         model = kf.NonlinearModel.from_ode(lambda x, u: -x, times=times, **fields)
         return kf.filter(model, 2 * times, **start)
 
-    def imm(times, **start):
-        return kf.imm_filter([discretized(times)], 2 * times, transition=[[1]], **start)
+    with pytest.raises(ValueError, match="61 after the last"):
+        ode(TIMES[20:], start=ode(TIMES[:20]))
 
-    for run in (ode, imm):
-        with pytest.raises(ValueError, match="61 after the last"):
-            run(TIMES[20:], start=run(TIMES[:20]))
+
+DAMPED = PLANT.replace(A=[[-0.01, 1], [0, -0.02]], B=[0, 0.1], x_offset=[0.1, 0])
+NOISY, U = Y + np.random.default_rng(0).normal(size=40), np.sin(TIMES)
+
+
+def mixed(times, y, u, start=None):
+    plants = [each.discretize(times=times, hold="linear") for each in (DAMPED, DAMPED.replace(Q=1))]
+    result = kf.imm_filter(plants, y, u, transition=[[0.9, 0.1], [0.3, 0.7]], start=start)
+    return jnp.hstack([result.mean, result.probabilities, result.cov[:, 0]]), result.next
+
+
+def detected(times, y, u, start=None):
+    faults = kf.Faults(A=np.eye(2), Q=0.01, P0=1, to_output=[1, 0], to_state=[[0, 0], [0, 1]])
+    result = kf.detect_faults(DAMPED.discretize(times=times), faults, y, u, start=start)
+    return jnp.stack([result.statistic, result.channel], 1), result.next
 
 
 @pytest.mark.slow
-def test_a_detector_refuses_a_pause_that_its_models_do_not_hold():
-    whole = discretized(TIMES)
-    faults = kf.Faults.drift(whole, sensors=0, Q=0.1)
-
-    def second(*models):
-        first = kf.detect_faults(models[0], faults, Y[:20])
-        return kf.detect_faults(models[1], faults, Y[20:], start=first).statistic
-
-    with pytest.warns(UserWarning, match="cannot be told apart"):
-        right = kf.detect_faults(whole, faults, Y).statistic[20:]
-        assert_allclose(second(whole.at(slice(20)), whole.at(slice(20, 40))), right, atol=1e-9)
-        with pytest.raises(ValueError, match="61 after the last one"):
-            second(discretized(TIMES[:20]), discretized(TIMES[20:]))
+@pytest.mark.filterwarnings("ignore:The faults with index")
+@pytest.mark.parametrize("run", [mixed, detected])
+@pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["eager", "jit"])
+def test_a_bank_of_models_and_a_detector_bridge_a_pause(run, wrap):
+    whole, run, start = run(TIMES, NOISY, U)[0], wrap(run), None
+    for piece in np.split(np.arange(40), 4):
+        found, start = run(TIMES[piece], NOISY[piece], U[piece], start)
+        assert_allclose(found, whole[piece], 1e-7, 1e-10)

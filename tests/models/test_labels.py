@@ -47,16 +47,24 @@ def test_only_absent_rows_are_holes(index):
             kf.filter(MODEL, y[::-1])
 
 
-@pytest.mark.parametrize("index", EVEN + NUMBERS)
+@pytest.mark.parametrize("index", [DAYS, DAYS + JITTER / 2, *EVEN[2:], *NUMBERS])
 def test_pieces_must_follow_each_other(index):
     y, belief = series(index), None
-    for piece in y.iloc[:1], y.iloc[1:21], y.iloc[21:22], y.iloc[22:30]:
+    for piece in y.iloc[:1], y.iloc[1:2], y.iloc[2:21], y.iloc[21:22], y.iloc[22:30]:
         belief = pickle.loads(pickle.dumps(kf.filter(MODEL, piece, start=belief).next))
     rest = kf.filter(MODEL, y.iloc[30:], start=belief)
     assert_allclose(rest.mean, kf.filter(MODEL, y).mean[30:])
     for first, message in (31, "hole between the pieces"), (29, "overlap"), (10, "overlap"):
         with pytest.raises(ValueError, match=message):
             kf.filter(MODEL, y.iloc[first:], start=belief)
+
+
+def test_a_stream_of_single_rows_finds_its_step():
+    y, result = series(DAYS), None
+    for k in range(3):
+        result = kf.filter(MODEL, y.iloc[k : k + 1], start=result)
+    with pytest.raises(ValueError, match="hole between the pieces"):
+        kf.filter(MODEL, y.iloc[4:5], start=result)
 
 
 BIAS = kf.Faults.bias(MODEL, sensors=0, P0=1)
