@@ -62,6 +62,9 @@ class Learning(Wrapper):
     def kept(self, cov_state: tuple) -> dict[str, PyTree]:
         return super().kept(cov_state) | {"adapt": tuple(cov_state[1])}
 
+    def at_end(self, system: System, x: Array, P: Array, drive: Array | None) -> System:
+        return self.inner.at_end(system, x, P, drive)
+
     def update(self, system: System, prior: Prediction, reading: Reading, fast: bool) -> Update:
         inner, learned = prior.cov_state
         system = self.inner.prepare(scaled(system, learned.logs))

@@ -71,6 +71,67 @@ def test_a_stream_keeps_its_settings_until_they_are_switched_off(on, off):
     assert_allclose(kf.filter(MODEL, Y[20:], start=belief, **off).mean, plain.mean, 1e-10)
 
 
+PAIR = kf.Model(A=[[0.9, 0.2], [0, 0.8]], B=[0, 1], C=np.eye(2), Q=0.5, R=[1, 2], P0=1)
+CURVED = kf.NonlinearModel(
+    f=lambda x, u: jnp.sin(x[::-1]) + u,
+    h=lambda x, u: x + u * x**2 / 9,
+    Q=0.5,
+    R=1,
+    x0=[0, 0],
+    P0=1,
+)
+LEARNING = {"adapt": kf.Adaptive(), "robust": kf.Gate(), "fading": 1.02}
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (PAIR, {"robust": kf.Gate(), "fading": 1.1}),
+        slow(PAIR, LEARNING),
+        slow(PAIR.replace(N=0.3 * np.eye(2)), LEARNING),
+        slow(CURVED, LEARNING),
+        slow(PAIR, {"gain": 0.3 * np.eye(2)}),
+        slow(PAIR, {"method": StudentT(4.0)}),
+        slow(PAIR, {"method": Ageing()}),
+    ],
+    ids=["gate and fading", "adapt", "adapt with N", "adapt an EKF", "gain", "step", "memory"],
+)
+def test_single_steps_keep_the_settings_of_a_stream(model, options):
+    y, u = 3 * np.column_stack([Y, np.cos(Y)]), np.sin(np.arange(40))
+    y[25], y[27, 0] = np.nan, np.nan
+    whole, first = (kf.filter(model, y[:k], u[:k], **options) for k in (40, 20))
+    belief = first.next
+    for k in range(20, 35):
+        if k != 25:
+            belief = kf.update(model, belief, y[k], u[k])
+        assert_allclose(belief.mean, whole.mean[k], 1e-9)
+        assert_allclose(belief.cov, whole.cov[k], 1e-9, 1e-12)
+        belief = kf.predict(model, belief, u[k])
+    assert jax.tree.structure(belief) == jax.tree.structure(first.next)
+    assert_allclose(kf.filter(model, y[35:], u[35:], start=belief).mean, whole.mean[35:], 1e-9)
+
+
+@pytest.mark.slow
+def test_a_scan_of_adaptive_steps_has_the_gradient_of_the_filter():
+    first = kf.filter(MODEL, Y[:20], adapt=kf.Adaptive()).next
+
+    def by_steps(Q):
+        def step(belief, y):
+            belief = kf.update(MODEL, belief, y)
+            return kf.predict(MODEL.replace(Q=Q), belief), belief.log_likelihood
+
+        return jax.lax.scan(step, first, Y[20:30])[1].sum()
+
+    def at_once(Q):
+        return kf.log_likelihood(MODEL.replace(Q=Q), Y[20:30], start=first)
+
+    assert_allclose(*(jax.value_and_grad(f)(0.7) for f in (by_steps, at_once)), 1e-9)
+
+
 def test_a_named_method_is_kept_too():
     first = kf.filter(MODEL, Y, method="parallel")
     with pytest.raises(ValueError, match='method="parallel" needs'):

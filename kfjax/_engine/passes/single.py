@@ -49,7 +49,16 @@ class HalfStep(NamedTuple):
     innovation_cov: Float[Array, "output output"] | None = None
     log_likelihood: Float[Array, ""] | None = None
     outlier: Bool[Array, "output 1"] | None = None
-    memory: Array | None = None
+    memory: PyTree = None  # a gate's after an update, and `Step.kept` after a prediction
+    updated_cov: Covariance | None = None  # what a prediction set out from
+
+
+class Onward(NamedTuple):
+    """A time update with a step, a mean and inputs of its own."""
+
+    step: Step
+    mean: Columns
+    drive: Array | None
 
 
 def half_step(
@@ -58,47 +67,52 @@ def half_step(
     belief: Belief,
     reading: Reading,
     tangents: Tangents,
+    onward: Onward | None = None,
     *,
     updates: bool,
-    predicts: bool,
 ) -> HalfStep:
-    """The measurement update, the time update or both.
+    """The measurement update and any time update `onward` from it, or else the time update alone.
 
     The step has prepared the `system`, whose P0 is zero, or NaN if the model is invalid.
     """
 
     def run(model: tuple, shared: tuple, data: tuple, fast: bool) -> HalfStep:
-        (step, system), (observed, cov, factor, tangents), (x, y, drive) = model, shared, data
+        (step, system, second), (observed, cov, factor, tangents) = model, shared
+        x, y, drive, moved = data
         system, reading = _started(system, cov, factor), Reading(observed, y, drive)
         state = step.start(system)
         prior = Prediction(x, state if tangents is None else _resumed(state, cov, factor, tangents))
         P = step.covariance(prior.cov_state)
         update = step.update(system, prior, reading, fast) if updates else skipped(step, prior)
-        if predicts:
-            x, state, _ = step.predict(system, update, reading)
+        if second is not None:
+            step, (x, drive) = second, moved
+            update = update._replace(estimate=update.estimate._replace(mean=x))
+        if second is not None or not updates:
+            x, state, _ = step.predict(system, update, reading._replace(drive=drive))
             P = step.covariance(state)
             tolerance = _tolerance(step, system, x, P, drive, False)
-            return HalfStep(Belief(x, P, _factor(step, state)), _kept(state, P), tolerance)
+            new = HalfStep(Belief(x, P, _factor(step, state, P)), _kept(state, P), tolerance)
+            return new._replace(memory=step.kept(state), updated_cov=update.gain.cov)
         gain, estimate, state, sensor, screening = update
         S = symmetric(innovation_cov(P, *(sensor or (system.C, system.R))))
         result = StepResult(x, P, S, gain, estimate, screening=screening)
         return HalfStep(
-            Belief(estimate.mean, gain.cov, _factor(step, state)),
+            Belief(estimate.mean, gain.cov, _factor(step, state, P)),
             _kept(state, gain.cov) if system.N is None else None,  # with N, it is the prior's
             _tolerance(step, system, estimate.mean, P, drive, True),
             estimate.innovation,
             S,
             0 - deviance_of(system, result) / 2,
             None if screening is None else screening.outlier,
-            step.memory(state),
+            None if screening is None else step.memory(state),
         )
 
     def call(
-        step: Step, system: System, belief: Belief, reading: Reading, tangents: Tangents | None
+        model: tuple, belief: Belief, reading: Reading, moved: PyTree, tangents: Tangents | None
     ) -> HalfStep:
         shared = reading.observed, belief.cov, belief.factor, tangents
-        arguments = (step, system), shared, (belief.mean, reading.y, reading.drive)
-        if step.ignores_data:
+        arguments = model, shared, (belief.mean, reading.y, reading.drive, moved)
+        if step.ignores_data and (onward is None or onward.step.ignores_data):
             new = for_records(functools.partial(compiled, run, shares=2), *arguments)
         else:
             new = compiled(run, *arguments)
@@ -110,17 +124,17 @@ def half_step(
         )
 
     # Only a derivative reads or writes the tangents, so a loop without one does not carry them.
-    def untracked(
-        step: Step, system: System, belief: Belief, reading: Reading, _: Tangents
-    ) -> HalfStep:
-        return call(step, system, belief, reading, None)
+    def untracked(*arguments: PyTree) -> HalfStep:
+        return call(*arguments[:-1], tangents=None)  # type: ignore[misc]
 
-    def tracked(step: Step, *rest: PyTree) -> HalfStep:
-        return call(step.differentiable() or step, *rest)
+    def tracked(model: tuple, *rest: PyTree) -> HalfStep:
+        first, second = (each and (each.differentiable() or each) for each in model[::2])
+        return call((first, model[1], second), *rest)
 
     both = jax.custom_jvp(untracked)
     both.defjvp(functools.partial(jvp_of, tracked), symbolic_zeros=True)
-    return both(step, system, belief, reading, tangents)
+    second, moved = (None, None) if onward is None else (onward.step, onward[1:])
+    return both((step, system, second), belief, reading, moved, tangents)
 
 
 def no_tangents(cov: Covariance | np.ndarray) -> Tangents:
@@ -162,13 +176,12 @@ def _started(system: System, cov: Covariance, factor: Covariance) -> System:
         return nan_unless(jnp.all(abs(mm(F, F.T) - P) <= 2 * allowed[:, None] * allowed), F)
 
     factor = lax.cond(is_factor(factor, P), lambda: factor, anew)
-    return system._replace(P0=symmetric(cov), start_factor=factor + zero)
+    return system._replace(P0=symmetric(cov) + zero, start_factor=factor + zero)
 
 
-def _factor(step: Step, cov_state: object) -> Covariance:
+def _factor(step: Step, cov_state: object, like: Covariance) -> Covariance:
     factor = step.factor(cov_state)
-    assert factor is not None
-    return lax.stop_gradient(factor)
+    return jnp.zeros_like(like) if factor is None else lax.stop_gradient(factor)
 
 
 def _tolerance(

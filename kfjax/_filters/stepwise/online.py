@@ -26,21 +26,23 @@ from kfjax._core.padding import is_eager
 from kfjax._core.pytrees import from_fields
 from kfjax._engine import rounding
 from kfjax._engine.forms.sqrt import SQRT
-from kfjax._engine.passes.single import Belief, HalfStep, Tangents, half_step
+from kfjax._engine.passes.single import Belief, HalfStep, Onward, Tangents, half_step
 from kfjax._engine.problem import System
 from kfjax._engine.rounding import Rounding
-from kfjax._engine.step import Reading
+from kfjax._engine.step import Reading, Step
 from kfjax._engine.updates import predict_cov
 from kfjax._filters import failure
 from kfjax._filters.call import AnyModel, Call, checked_belief
 from kfjax._filters.driver import Outcome, Result, has_failed
 from kfjax._filters.gate import Gate, checked_gate
+from kfjax._filters.given_gain import GivenGain, checked_gain
 from kfjax._filters.results import Gaussian
 from kfjax._filters.stepwise import live, sensors
+from kfjax._filters.streams import OFF, continued, settled
 from kfjax._linalg.blocks import block
 from kfjax._linalg.factor import is_factor
 from kfjax._linalg.scan import at_step
-from kfjax._linalg.small import diagonal, mm, plus
+from kfjax._linalg.small import diagonal
 from kfjax._models.base import require_constant
 from kfjax._models.continuous import ContinuousModel, discretized
 from kfjax._models.intake import blanks, checks
@@ -51,10 +53,11 @@ from kfjax._models.parts.motion import with_step
 from kfjax._models.records import require_kind
 
 _KINDS = Model, NonlinearModel
+_UNREAD = object()  # a y of gaps, for any number of outputs
 
 
 class _Updated(Gaussian):
-    """A belief with more to carry: a gate's decision, or the measurement that N ties to w."""
+    """A belief with more to carry: a gate's decision, or a measurement that `predict` needs."""
 
     _reported_leaf: Float[Array, "output+1 output+1"]
     outlier: Bool[Array, " output"] | None
@@ -70,7 +73,7 @@ def update(
     y: Numbers,
     u: Numbers = None,
     *,
-    robust: Gate | None = None,
+    robust: Gate | None = OFF,
 ) -> Gaussian:
     """Take one measurement y, of shape `(m,)`, into a belief. NaN means not measured.
 
@@ -80,18 +83,22 @@ def update(
     `update` then `predict`, in turn, is `filter`. For a model that varies in time pass
     `model.at(k)`. A `ContinuousModel` needs `sampled=True`. Hand the result on as it is: it holds a
     factor of its covariance, the gate's memory, and with N what y revealed of the process noise.
+    One from `filter` keeps its gate, fading, gain, `adapt` and step, as it does for `start=`.
     """
     if isinstance(model, ContinuousModel):
         model = _sensors_of(model)
-    elif robust is None and (result := live.update(model, belief, y, u)) is not None:
+    elif (robust is OFF or robust is None) and (
+        result := live.update(model, belief, y, u)
+    ) is not None:
         return result
     call = _checked(model, belief, as_array("y", y), u, robust)
     if vars(belief).get("_update") is not None:
         raise ValueError(
-            "belief has just been updated by a model with N, which ties that reading's noise to "
-            "the process noise. Give all channels of a step to one update, and then call predict."
+            "belief has just been updated by a model with N, or in a stream with a gain, adapt or "
+            "step of its own, which ties that reading to the prediction. Give all channels of a "
+            "step to one update, and then call predict."
         )
-    label = None if robust is None else sensors.label_of(model, isinstance(belief, _Updated))
+    label = None if call.gate is None else sensors.label_of(model, isinstance(belief, _Updated))
     result, report, extra = _vetted(_update, call, label)
     if extra:
         return from_fields(_Updated, vars(result) | extra | {"_reported_leaf": report})
@@ -117,16 +124,20 @@ def predict(
     elif (result := live.predict(model, belief, u)) is not None:
         return result
     call, earlier = _checked(model, belief, None, u, None), vars(belief).get("_update")
-    return _vetted(_predict, call, None if earlier is None else _with_dynamics(earlier, call.model))
+    if earlier is None and _has_own_step(call):
+        earlier = _checked(model, belief, _UNREAD, u, None)
+    return _vetted(_predict, call, earlier and _with_dynamics(earlier, call.model))
 
 
 def _with_dynamics(earlier: Call, model: AnyModel) -> Call:
-    """An update by a model with N, as if that had had the A, G and Q of the next prediction.
+    """An update whose model, if it has N, is given the A, G and Q of the next prediction.
 
     N belongs to the sensor that was read, so the prediction's own counts if it has that sensor.
     """
     earlier = cast(earlier, model.x0.dtype)
     sensor, N = earlier.model, earlier.model.N
+    if N is None:
+        return earlier
     if not isinstance(model, Model) or len(model.Q) != len(N):
         raise ValueError(
             f"belief has just been updated by a model whose N ties that reading to {len(N)} "
@@ -180,9 +191,35 @@ def _checked(model: Any, belief: Gaussian, y: Numbers, u: Numbers, robust: Gate 
         needed = (model.B if y is None else model.D) is not None or belief._held is not None
         u = _one_input(model._sizes()[2], u, needed)
         model = model if model.x0.dtype == dtype else cast(model, dtype)
-    y = None if y is None else checks.vector("y", y, model.R.shape[-1])
-    gate = checked_gate(robust, model.R.shape[-1], dtype)
-    return Call(model, _as(y, dtype), _as(u, dtype), belief, gate=gate)
+    kept, m = _options(belief), model.R.shape[-1]
+    call = Call(model, None, _as(u, dtype), belief, kept.get("fading"), adapt=kept.get("adapt"))  # type: ignore[arg-type]
+    if y is None:
+        return call
+    y = np.full(m, np.nan) if y is _UNREAD else checks.vector("y", y, m)
+    if (K := kept.get("gain")) is not None:
+        with advising("It is the stream's. kf.Gaussian(belief.mean, belief.cov) leaves that."):
+            K = checked_gain(K, len(model.x0), m, None)
+    gate = checked_gate(settled(kept, robust=robust)["robust"], m, dtype)
+    return call._replace(y=_as(y, dtype), gate=gate, gain=K)
+
+
+def _options(belief: Gaussian | None) -> dict[str, PyTree]:
+    """The settings of the stream that a belief is part of."""
+    return {} if belief is None or belief._stream is None else belief._stream.options
+
+
+def _has_own_step(call: Call) -> bool:
+    """Is the stream's step one whose prediction depends on how the update went?"""
+    kept = _options(call.start)
+    return "gain" in kept or "adapt" in kept or not kept.get("method", SQRT).is_optimal
+
+
+def _step(call: Call) -> Step:
+    """The step that `filter` would take."""
+    form = _options(call.start).get("method", SQRT)
+    form = SQRT if form.is_optimal else continued(form, call.kept)
+    step = call.step(form if call.gain is None else GivenGain(call.gain))
+    return call.adapt._around(step, call.model, call.kept.get("adapt")) if call.adapt else step
 
 
 def _one_input(width: int, u: Numbers, needed: bool) -> Numbers:
@@ -256,8 +293,16 @@ def _parts(call: Call, system: System | None = None) -> tuple[System, Belief, Re
     if start._held is not None and call.u is not None:
         x += start._held.correction(call.u[0])
     belief = Belief(x[:, None] + 0 * record.x0, start.cov, start._factor)
-    system = _system(call) if system is None or call.gate is not None else system
+    if system is None or call.gate is not None or call.fading is not None:
+        system = _system(call)
     return system, belief, at_step(Reading(observed, record.y, record.drive), 0), start._tangents
+
+
+def _stepped(call: Call, system: System, *rest: PyTree) -> HalfStep:
+    """`half_step` from an update, by the stream's own step if it has one."""
+    step = _step(call)
+    system = step.prepare(system._replace(prepared=None)) if _has_own_step(call) else system
+    return half_step(step, system, *rest, updates=True)
 
 
 def _judged(call: Call, system: System, new: HalfStep, is_traced: bool) -> tuple[Array, Outcome]:
@@ -287,9 +332,7 @@ def _update(
         counters = sensors.brought_forward(counters, sensors.names_of(call.model, label))
         call = call._replace(start=start._with(_counters=counters))
     system, belief, reading, tangents = _parts(call, system)
-    new = half_step(
-        call.step(SQRT), system, belief, reading, tangents, updates=True, predicts=False
-    )
+    new = _stepped(call, system, belief, reading, tangents)
     mean, outcome = _judged(call, system, new, is_traced)
     assert new.innovation is not None and new.log_likelihood is not None
     is_used = reading.observed if new.outlier is None else reading.observed & ~new.outlier
@@ -300,10 +343,11 @@ def _update(
     report = block([[new.innovation_cov, e], [None, likelihood]])
 
     extra: dict[str, PyTree] = {}
-    if new.outlier is not None or system.N is not None:
+    is_retaken = system.N is not None or _has_own_step(call)
+    if new.outlier is not None or is_retaken:
         kept = given._replace(y=jnp.where(is_used[:, 0], given.y, jnp.nan), gate=None)
         outlier = None if new.outlier is None else new.outlier[:, 0]
-        extra = {"outlier": outlier, "_update": None if system.N is None else kept}
+        extra = {"outlier": outlier, "_update": kept if is_retaken else None}
     if new.memory is not None:
         counters = sensors.merged(counters, new.memory, len(e))
     result = Gaussian._of(mean, new.belief.cov, new.belief.factor, counters, None, new.tangents)
@@ -315,23 +359,23 @@ def _predict(
     given: Call, system: System | None, earlier: Call | None, *, is_traced: bool
 ) -> tuple[Gaussian, Outcome]:
     call = _as_record(given)
-    (system, belief, reading, tangents), step = _parts(call, system), call.step(SQRT)
+    (system, belief, reading, tangents), start = _parts(call, system), call.start
+    assert start is not None
     if earlier is None:
-        new = half_step(step, system, belief, reading, tangents, updates=False, predicts=True)
+        new = half_step(call.step(SQRT), system, belief, reading, tangents, updates=False)
     else:
-        # The update is taken again, for what it tells of w. Any edit of its result is carried on.
-        before, prior, measured, tangents = _parts(_as_record(earlier))
-        before = before._replace(P0=before.P0 + system.P0)
-        again = functools.partial(half_step, step, before, prior, tangents=tangents, updates=True)
-        x, P, _ = again(measured, predicts=False).belief
-        drive = plus(mm(system.A, belief.mean - x), reading.drive)
-        new = again(measured._replace(drive=drive), predicts=True)
-        edit = jnp.where(is_factor(belief.factor, belief.cov), 0, belief.cov - P)
-        new = new._replace(
-            belief=new.belief._replace(cov=predict_cov(system.A, edit, new.belief.cov))
-        )
+        # The update is taken again, for what it tells of w, or leaves for a stream's own step.
+        first, both = _as_record(earlier), call.model._with(R=earlier.model.R)
+        before, *prior = _parts(first)
+        before = before._replace(A=system.A, W=system.W, P0=before.P0 + system.P0)
+        onward = Onward(_step(first._replace(model=both)), belief.mean, reading.drive)
+        new = _stepped(first, before, *prior, onward)
+        # Any edit of its result is carried on.
+        edit = jnp.where(is_factor(belief.factor, belief.cov), 0, belief.cov - new.updated_cov)
+        A = onward.step.at_end(system, belief.mean, belief.cov, reading.drive).faded
+        new = new._replace(belief=new.belief._replace(cov=predict_cov(A, edit, new.belief.cov)))
     mean, outcome = _judged(call, system, new, is_traced)
-    assert call.start is not None
-    kept = new.belief.factor, call.start._counters, call.held_input(), new.tangents
+    kept = new.belief.factor, start._counters, call.held_input(), new.tangents
     cov = rounding.through_cut(system, new.belief.cov)
-    return Gaussian._of(mean, cov, *kept)._with(_stream=call.start._stream), outcome
+    stream = start._stream and start._stream._with(kept=start._stream.kept | new.memory)
+    return Gaussian._of(mean, cov, *kept)._with(_stream=stream), outcome
