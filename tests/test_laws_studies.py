@@ -51,7 +51,7 @@ def detect_changes(p):
 
 def diagnose(p):
     found = kf.diagnose(kf.filter(built(p)[0], p["y"], p["u"]))
-    return found.nis.value, found.whiteness.value, found.bias.value
+    return found.nis.value, np.sort(found.whiteness.value), np.sort(found.bias.value)
 
 
 def locate_fault(p):
@@ -117,16 +117,11 @@ def test_offsets_units_and_pandas_change_nothing(function, reworded, seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "function", [detect_faults, locate_fault, mean_square_error, detect_changes]
+    "function", [detect_faults, locate_fault, mean_square_error, detect_changes, diagnose]
 )
 @seeds
 def test_the_order_of_the_sensors_changes_nothing(function, seed):
     p = problem(seed)
-    if (
-        function is detect_changes
-    ):  # which tests each sensor given those before it, as diagnose does
-        diagonal = {name: np.diag(np.diag(p[name])) for name in ("A", "R", "P0")}
-        p |= diagonal | {"C": np.eye(2, 3), "G": np.eye(3, 2), "Q": np.eye(2), "N": 0 * p["N"]}
     assert_same(function(with_sensors(p, np.eye(2)[::-1])), function(p))
 
 

@@ -5,20 +5,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import fast_path, jit, standard_promotion
-from kfjax._core.arrays import Numbers, cast, is_concrete
+from kfjax._core.arrays import AnyArray, Numbers, cast, is_concrete
 from kfjax._core.padding import padding_for
 from kfjax._diagnostics import alarms, thresholds, whole_record
 from kfjax._diagnostics.alarms import Detection, DetectorState
 from kfjax._diagnostics.change_score import advance, chances_of, limits_for, score
+from kfjax._diagnostics.decorrelation import residuals_of
 from kfjax._engine.bounded import scan_record
-from kfjax._engine.updates import on_observed
 from kfjax._filters import kalman
 from kfjax._filters.results import Filtered
-from kfjax._linalg.small import eye, mv, whitener
 from kfjax._models.model import Model
 from kfjax._models.nonlinear import NonlinearModel
 
@@ -113,17 +111,17 @@ def _usual(residuals: list) -> dict[str, Numbers]:
 
 def _changes_pass(
     forgetting: float, filtered: Filtered, moments: Moments
-) -> tuple[alarms.DetectorPass, Array]:
+) -> tuple[alarms.DetectorPass, AnyArray]:
     """The pass over a filtered record, and its residuals."""
-    nu, S = filtered.normalized_innovation, filtered.innovation_cov
-    padding = padding_for(len(nu), S.size // len(nu) + 3, nu.dtype, nu, S, moments)
+    residuals = residuals_of(filtered).swapaxes(0, 1)
+    steps, dtype = len(residuals), residuals.dtype
+    padding = padding_for(steps, residuals.size // steps + 3, dtype, residuals, moments)
     *numbers, seen = moments
-    moments = Moments._make([*cast(numbers, nu.dtype), seen])
-    steps = padding.rows(nu), padding.rows(S)
-    moments, outputs = _track(moments, steps, padding.length, forgetting=forgetting)
-    *outputs, residuals = padding.trim(list(outputs))
-    renewal = np.full(len(nu), 1 - forgetting, nu.dtype)
-    return alarms.pass_of(filtered, [*outputs, renewal], moments), residuals
+    moments = Moments._make([*cast(numbers, dtype), seen])
+    rows = (padding.rows(residuals),)
+    moments, outputs = _track(moments, rows, padding.length, forgetting=forgetting)
+    outputs = [*padding.trim(list(outputs)), np.full(steps, 1 - forgetting, dtype)]
+    return alarms.pass_of(filtered, outputs, moments), residuals
 
 
 @functools.partial(jit, static_argnames="forgetting")
@@ -131,20 +129,15 @@ def _changes_pass(
 def _track(
     moments: Moments, steps: tuple, length: Array | None, *, forgetting: float, fast: bool
 ) -> tuple:
-    def step(old: Moments, nu: Array, S: Array) -> tuple[Moments, tuple]:
-        seen = ~jnp.isnan(nu)
-        nu = jnp.where(seen, nu, 0)
-        # S⁻¹ e, with each entry in its own standard deviations. A diffuse start makes S infinite.
-        S = on_observed(S, seen[:, None])
-        Z = whitener(jnp.where(jnp.isfinite(S).all(), S, eye(len(S), S)), fast=fast)
-        alone = mv(Z.T, nu) * lax.rsqrt((Z * Z).sum(0))
-        residuals = jnp.stack([nu, jnp.where(jnp.isfinite(alone), alone, nu)])
+    def step(old: Moments, residuals: Array) -> tuple[Moments, tuple]:
+        seen = ~jnp.isnan(residuals[0])
+        residuals = jnp.where(seen, residuals, 0)
         new = advance(old.mean, old.variance, (residuals - old.shift) / old.scale, forgetting)
         mean, variance = jnp.where(seen, new[0], old.mean), jnp.where(seen, new[1], old.variance)
         moments = old._replace(mean=mean, variance=variance, seen=old.seen | seen)
         scores = jnp.where(moments.seen, score(mean, variance, forgetting), 0)
         channels = moments.seen.sum()
         channel = jnp.where(channels > 0, jnp.argmax(scores[1]), -1)
-        return moments, (scores[0].sum(), channels, channel, jnp.where(seen, residuals, jnp.nan))
+        return moments, (scores[0].sum(), channels, channel)
 
     return scan_record(step, moments, (), steps, length=length, fast=fast)

@@ -15,6 +15,8 @@ import jax
 import numpy as np
 
 from kfjax._core.host import deviations
+from kfjax._diagnostics.decorrelation import whiteners
+from kfjax._diagnostics.whiteness import innovations_of
 from kfjax._filters import kalman
 from kfjax._filters.results import Filtered
 from kfjax._models.base import StateModel
@@ -84,8 +86,9 @@ def repairs(filtered: Any) -> list[Repair]:
     def search(kind: str, logs: np.ndarray, steps: list[np.ndarray], cost: float) -> Repair:
         for step in steps:
             logs = _climb(lambda logs: trial(tuple(logs))[0], logs, step)
-        likelihood, residual = trial(tuple(logs))
-        return Repair(kind, likelihood - cost, logs, residual)
+        likelihood = trial(tuple(logs))[0]
+        result = refilter(filtered, y, logs) if likelihood > -np.inf else filtered
+        return Repair(kind, likelihood - cost, logs, innovations_of(result))
 
     # A variance of zero has a long plateau to cross.
     logs = max(np.outer(np.arange(0, 50, 4), np.concatenate(zero_variances(filtered.model))),
@@ -95,15 +98,17 @@ def repairs(filtered: Any) -> list[Repair]:
     none, both = search("none", zero, [], 0), search("Q R", rescaled(logs)[1], [], 2 * price)
     found = [none, both]
     found += [search(kind, both.logs * d, [d / 3], price) for kind, d in (("Q", q), ("R", r))]
-    if y.shape[1] > 1:
-        worst = each[noises + np.nanargmax(abs(np.log(np.nanmean(none.residual**2, axis=0))))]
+    if y.shape[1] > 1:  # the sensors are taken from the worst, whatever their order
+        misfit = abs(np.log(np.nanmean(none.residual**2, axis=0)))
+        each[noises:] = each[noises + np.argsort(-misfit)]
+        worst = each[noises]
         found.append(search("R", zero, [worst, worst / 3], price + np.log(y.shape[1])))
     if 2 < len(each) <= _MOST_NOISES:
         found.append(search("Q R", both.logs, [*each, *each / 3], len(each) * price))
     if "fading" in (options := filtered._options or {}):
         with contextlib.suppress(ValueError):
             result = refilter(dataclasses.replace(filtered, _options=options | {"fading": 1}), y)
-            nu = np.asarray(result.normalized_innovation)
+            nu = innovations_of(result)
             found.append(Repair("fading", float(result.log_likelihood), zero, nu))
     if isinstance(filtered.model, Model):
         found += _regressions(filtered, none, price)
@@ -145,8 +150,7 @@ def _signatures(filtered: Any, onsets: set[int]) -> tuple[list, np.ndarray, np.n
     model, u, (steps, n, m) = filtered.model, filtered.record[1], filtered.gain.shape
     known = np.isfinite(filtered.innovation_cov).all((1, 2))  # once a diffuse start is resolved
     seen, time = np.isfinite(filtered.normalized_innovation) & known[:, None], np.arange(steps)
-    S = np.where(seen[..., None] & seen[:, None], filtered.innovation_cov, np.eye(m))
-    whitener = np.linalg.inv(np.linalg.cholesky(S)) * seen[:, None]
+    whitener = whiteners(np.asarray(filtered.innovation_cov, float), seen) * seen[:, None]
     gain = model.A @ filtered.gain
     if model.N is not None:
         gain = gain + model.G @ model.N @ whitener.mT @ whitener

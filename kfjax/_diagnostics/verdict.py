@@ -13,6 +13,7 @@ from kfjax._core.display import count
 from kfjax._core.host import deviations
 from kfjax._diagnostics.innovation_tests import GATE_WINDOW, InnovationTests, examine
 from kfjax._diagnostics.repairs import TIE, Repair, refilter, repairs, zero_variances
+from kfjax._diagnostics.whiteness import innovations_of
 from kfjax._filters.results import Filtered, Gaussian
 from kfjax._models.base import StateModel
 
@@ -66,7 +67,7 @@ def _on_accepted(tests: Any, refused: np.ndarray | None) -> str:
     if tests.nis.value == 0:
         return "The innovations are all zero: the sensor is stuck, or the data have no noise."
     if getattr(filtered, "record", None) is None or tests.samples.sum() < _FEWEST:
-        return _symptoms(np.asarray(filtered.normalized_innovation), tests)
+        return _symptoms(innovations_of(filtered), tests)
     with warnings.catch_warnings(action="ignore"):  # of trial models, which the user never sees
         y = filtered.record[0] if refused is None else np.where(refused, np.nan, filtered.record[0])
         cleaned, outliers, jumps = _without_outliers(filtered, y, tests.outliers.high)
@@ -113,7 +114,7 @@ def _without_outliers(
     outliers: dict[int, float] = {}
     jumps, result = set(), without([])
     for _ in range(_BURST):  # one outlier hides the next
-        nu, e = np.asarray(result.normalized_innovation), np.asarray(result.innovation)
+        nu, e = innovations_of(result), np.asarray(result.innovation)
         if not (spikes := [spike for spike in _spikes(nu, limit) if spike[0] not in jumps]):
             break
         read = [np.flatnonzero(~np.isnan(channel)) for channel in e.T]

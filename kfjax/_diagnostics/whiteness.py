@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from kfjax._core.arrays import AnyArray
 from kfjax._core.display import is_readable
+from kfjax._diagnostics.decorrelation import residuals_of
 from kfjax._models.intake import checks
 
 ByChannel = Float[Array, " output"]
@@ -25,7 +26,7 @@ MOST_WAVES = 32
 
 
 def innovations_of(filtered: object) -> Float[Array, "time output"]:
-    """The normalised innovations of one filter's result, NaN wherever there is none."""
+    """The normalised innovations of one filter's result, with its sensors treated alike."""
     normalized = getattr(filtered, "normalized_innovation", None)
     if normalized is None:
         raise ValueError(
@@ -37,7 +38,7 @@ def innovations_of(filtered: object) -> Float[Array, "time output"]:
             f"filtered is a batch (its innovations have shape {normalized.shape}): use jax.vmap, "
             "or pick one member with jax.tree.map(lambda leaf: leaf[i], batch)."
         )
-    return normalized
+    return residuals_of(filtered)[0]
 
 
 def checked_lags(lags: int, steps: int) -> int:

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import signal
+from scipy import linalg, signal
 
 import kfjax as kf
 from experiments import tennessee
@@ -45,7 +45,12 @@ HEALTHY = record(1000, 1)
 
 def test_the_statistic_is_the_weighted_mean_square_of_each_channel():
     y, u = record(SHORT)
-    nu, expected = np.asarray(kf.filter(TRUTH, y, u).normalized_innovation), 0
+    filtered, expected = jax.device_get(kf.filter(TRUTH, y, u)), 0
+    nu = np.array(filtered.innovation)
+    for e, S in zip(nu, filtered.innovation_cov, strict=True):
+        if (seen := ~np.isnan(e)).any():
+            d = np.sqrt(S.diagonal()[seen])
+            e[seen] = linalg.solve(linalg.sqrtm(S[seen][:, seen] / d / d[:, None]), e[seen] / d)
     for channel in nu.T:
         seen = ~np.isnan(channel)
         mean = signal.lfilter([0.1], [1, -0.9], channel[seen])
