@@ -157,6 +157,32 @@ def test_a_reply_is_told_from_a_feedthrough(options):
         assert replies_at_once(segments, Layout(1, 3, 2, 1e-10), 24) == ("D" not in options)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"dither": 0.01},  # whose log fits a gain of -2.5,
+        {"dither": 0, "integral": 0.1},  # of 0,
+        {"dither": 0.01, "D": 0.5},  # or any at all
+        {"dither": 0, "setpoint": 0.03},
+    ],
+    ids=str,
+)
+def test_a_loop_with_almost_no_excitation_is_refused(options):
+    for seed in range(3):
+        with pytest.raises(ValueError, match="Input 0 follows from y.*too little excitation"):
+            identify(*loop(seed, **options))
+    y, u = (np.column_stack(pair) for pair in zip(loop(3), loop(4, **options), strict=True))
+    with pytest.raises(ValueError, match="Input 1 follows from y"):
+        identify(y, u)
+
+
+@pytest.mark.parametrize(
+    "options", [{"setpoint": 0.3}, {"setpoint": 0.3, "integral": 0.1}], ids=str
+)
+def test_small_setpoint_changes_are_enough(options):
+    assert_allclose(steady_gain(predictor_of(*loop(0, dither=0, **options))[0]), 1 / 0.3, 0.15)
+
+
 @pytest.mark.parametrize("noise", [0, 0.3])
 @pytest.mark.parametrize("hold", [1, 10])
 def test_an_open_loop_keeps_its_feedthrough(hold, noise):

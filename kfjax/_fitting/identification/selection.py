@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kfjax._core.display import count as counted
-from kfjax._fitting.identification.feedback import replies_at_once
+from kfjax._fitting.identification.feedback import replies_at_once, unexcited_input
 from kfjax._fitting.identification.gaps import filled
 from kfjax._fitting.identification.logs import Folds, Segment, folds, rested
 from kfjax._fitting.identification.predictor import Predictor, loss, run
@@ -69,6 +69,13 @@ def choose(gapped: list[Segment], layout: Layout, order: int | None, doubts_D: b
     fewest_lags = -(-(order or 1) // layout.outputs)
     most_lags = _most_lags(gapped, layout, fewest_lags, order)
     segments, bias = filled(gapped, layout, most_lags)
+    if (j := unexcited_input(segments, layout, most_lags, doubts_D)) is not None:
+        raise ValueError(
+            f"Input {j} follows from y, as in a closed loop with too little excitation: the log "
+            "shows the controller, and does not fix the plant's gain. Log setpoint changes, dither "
+            'or more steps. If there is no loop, pass feedthrough="always". To predict or monitor '
+            "alone, give that input as a column of y."
+        )
     if doubts_D and layout.direct > 1 and replies_at_once(segments, layout, most_lags):
         layout = layout._replace(direct=1)
     tests, count = folds(segments, _FOLDS), sum(map(len, segments)) * layout.outputs
