@@ -274,3 +274,21 @@ def gated(theta, y):
 
 
 test_transformations = table(gate=gated)
+
+
+@pytest.mark.slow
+def test_a_spike_that_a_wrong_heading_lets_in_does_not_lock_good_fixes_out():
+    def f(x, u):
+        return x + 10 * jnp.array([jnp.cos(x[2]), jnp.sin(x[2]), 0])
+
+    fields = {"f": f, "h": lambda x, u: x[:2], "Q": [1, 1, 1e-3], "R": 0.1, "P0": [1, 1, 0.1]}
+    car, path = kf.NonlinearModel(**fields, x0=[0, 0, 1.0]), np.outer(np.arange(20), [10.0, 0])
+    ratios = []
+    for k in range(1, 7):
+        for angle in range(6):
+            y = path.copy()
+            y[k] += 30 * np.array([np.cos(angle), np.sin(angle)])
+            runs = (kf.filter(car, y, robust=robust) for robust in (kf.Gate(), None))
+            gated, plain = (np.linalg.norm(np.asarray(run.mean)[:, :2] - path) for run in runs)
+            ratios.append(gated / plain)
+    assert max(ratios) < 1.1

@@ -27,6 +27,7 @@ from kfjax._engine.forms.history import (
     PerChannel,
     Seen,
     follows,
+    largest_tied,
     recalled,
     remembered,
 )
@@ -114,6 +115,9 @@ class Gated(Wrapper):
         update, screening, beyond = lax.cond(is_calm, accept, screen) if fast else screen()
         noise, own = diagonal(system.R)[:, None], diagonal(precision)[:, None]
         spread = jnp.sqrt(jnp.where(own > least, jnp.maximum(1 / own - noise, 0), largest))
+        if self.recover:  # a miss that went in was unchecked, as after a vague prediction
+            size = largest_tied(explained, deviation, bounded, beyond & ~screening.outlier)
+            spread = jnp.maximum(spread, deviation * size / jnp.sqrt(limit))
         reach = abs(bounded) + jnp.sqrt(limit) * deviation
         seen = Seen(observed, beyond, screening.outlier, system.C, noise, bounded, reach, spread)
         state = GateState(update.cov_state, history.after(*lax.stop_gradient((seen, deviation))))

@@ -10,9 +10,10 @@ may be wrong. A filter that is a little wrong drifts further for each reading th
 while s exceeds 0.9 a closed gate refuses only from 2 s times the limit. Such a drift is gradual, so
 an open gate still refuses a miss that is over three times the recent ones.
 
-Two things overrule the count. A reading that met a vague prediction went in unchecked, so a miss
-that it may have caused opens the gate at once. And if another sensor of the same quantity fits, and
-contradicts a refused reading, the filter was right, and the count returns to zero.
+Two things overrule the count. A reading that met a vague prediction, or was let through far beyond
+the limit, went in unchecked, so a miss that it may have caused opens the gate at once. And if
+another sensor of the same quantity fits, and contradicts a refused reading, the filter was right,
+and the count returns to zero.
 """
 
 from typing import NamedTuple
@@ -123,6 +124,17 @@ class History(NamedTuple):
 COUNTERS = len(History._fields) * CHANNELS
 
 
+def largest_tied(
+    explained: Float[Array, "output output"],
+    deviation: PerChannel,
+    innovation: PerChannel,
+    admitted: ObservedNow,
+) -> PerChannel:
+    """For each channel, the largest `admitted` miss that may share its cause, in deviations."""
+    is_tied = abs(explained) > _TIED * deviation * deviation.T
+    return jnp.where(is_tied & admitted.T, (abs(innovation) / deviation).T, 0).max(1, keepdims=True)
+
+
 def follows(
     explained: Float[Array, "output output"],
     deviation: PerChannel,
@@ -130,8 +142,8 @@ def follows(
     admitted: ObservedNow,
 ) -> ObservedNow:
     """The misses that go in with the `admitted` ones, as half a fix steers worse than a whole."""
-    size, is_tied = abs(innovation) / deviation, abs(explained) > _TIED * deviation * deviation.T
-    return (is_tied & admitted.T & (size <= _LEVERAGE * size.T)).any(1, keepdims=True)
+    largest = largest_tied(explained, deviation, innovation, admitted)
+    return abs(innovation) / deviation < _LEVERAGE * largest
 
 
 def recalled(memory: Memory, outputs: int = CHANNELS) -> History:
