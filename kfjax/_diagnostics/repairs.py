@@ -88,7 +88,7 @@ def repairs(filtered: Any) -> list[Repair]:
             logs = _climb(lambda logs: trial(tuple(logs))[0], logs, step)
         likelihood = trial(tuple(logs))[0]
         result = refilter(filtered, y, logs) if likelihood > -np.inf else filtered
-        return Repair(kind, likelihood - cost, logs, innovations_of(result))
+        return Repair(kind, likelihood - cost, logs, np.asarray(innovations_of(result)))
 
     # A variance of zero has a long plateau to cross.
     logs = max(np.outer(np.arange(0, 50, 4), np.concatenate(zero_variances(filtered.model))),
@@ -108,7 +108,7 @@ def repairs(filtered: Any) -> list[Repair]:
     if "fading" in (options := filtered._options or {}):
         with contextlib.suppress(ValueError):
             result = refilter(dataclasses.replace(filtered, _options=options | {"fading": 1}), y)
-            nu = innovations_of(result)
+            nu = np.asarray(innovations_of(result))
             found.append(Repair("fading", float(result.log_likelihood), zero, nu))
     if isinstance(filtered.model, Model):
         found += _regressions(filtered, none, price)

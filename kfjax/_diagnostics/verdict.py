@@ -67,7 +67,7 @@ def _on_accepted(tests: Any, refused: np.ndarray | None) -> str:
     if tests.nis.value == 0:
         return "The innovations are all zero: the sensor is stuck, or the data have no noise."
     if getattr(filtered, "record", None) is None or tests.samples.sum() < _FEWEST:
-        return _symptoms(innovations_of(filtered), tests)
+        return _symptoms(np.asarray(innovations_of(filtered)), tests)
     with warnings.catch_warnings(action="ignore"):  # of trial models, which the user never sees
         y = filtered.record[0] if refused is None else np.where(refused, np.nan, filtered.record[0])
         cleaned, outliers, jumps = _without_outliers(filtered, y, tests.outliers.high)

@@ -40,7 +40,6 @@ from kfjax._filters.gate import Gate
 from kfjax._filters.methods import automatic
 from kfjax._filters.pauses import has_stamps, stamped
 from kfjax._filters.results import Gaussian, Series
-from kfjax._filters.stepwise.online import predict
 from kfjax._filters.streams import OFF, settled
 from kfjax._linalg.small import eye
 from kfjax._models.intake.labels import last_labels
@@ -158,8 +157,10 @@ def _ahead(end: Gaussian, model: AnyModel, call: Call, has_halted: bool) -> Gaus
     """A model's prediction, with what a pause needs to take that step again."""
     if not has_halted:
         return stamped(end, model, None, None, None)
-    ahead = predict(call.model.at(-1), end, None if call.u is None else call.u[-1])
-    return stamped(ahead, model, end.mean[None], end.cov[None], call.u)
+    gap, u = np.full((1, call.y.shape[1]), np.nan, call.y.dtype), call.u
+    ahead = kalman.filter(call.model.at(-1), gap, None if u is None else u[-1:], start=end).next
+    ahead = ahead._with(_counters=end._counters)
+    return stamped(ahead, model, end.mean[None], end.cov[None], u)
 
 
 def _checked_calls(

@@ -100,7 +100,8 @@ NOISY, U = Y + np.random.default_rng(0).normal(size=40), np.sin(TIMES)
 
 def mixed(times, y, u, start=None):
     plants = [each.discretize(times=times, hold="linear") for each in (DAMPED, DAMPED.replace(Q=1))]
-    result = kf.imm_filter(plants, y, u, transition=[[0.9, 0.1], [0.3, 0.7]], start=start)
+    options = {"transition": [[0.9, 0.1], [0.3, 0.7]], "robust": kf.Gate(), "start": start}
+    result = kf.imm_filter(plants, y, u, **options)
     return jnp.hstack([result.mean, result.probabilities, result.cov[:, 0]]), result.next
 
 

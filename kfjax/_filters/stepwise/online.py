@@ -370,7 +370,7 @@ def _predict(
         before = before._replace(A=system.A, W=system.W, P0=before.P0 + system.P0)
         onward = Onward(_step(first._replace(model=both)), belief.mean, reading.drive)
         new = _stepped(first, before, *prior, onward)
-        # Any edit of its result is carried on.
+        assert new.updated_cov is not None  # and any edit of the update's result is carried on
         edit = jnp.where(is_factor(belief.factor, belief.cov), 0, belief.cov - new.updated_cov)
         A = onward.step.at_end(system, belief.mean, belief.cov, reading.drive).faded
         new = new._replace(belief=new.belief._replace(cov=predict_cov(A, edit, new.belief.cov)))

@@ -114,7 +114,7 @@ def unexcited_input(
     return None
 
 
-def _column(segments: list[Segment], column: int, span: int) -> np.ndarray:
+def _column(segments: list[Segment], column: int | np.integer, span: int) -> np.ndarray:
     """One of the series whose `lagged_products` were taken."""
     lag, channel = divmod(column, segments[0].shape[1])
     return np.concatenate([np.roll(z[:, channel], lag)[span:] for z in segments])

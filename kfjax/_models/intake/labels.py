@@ -100,7 +100,7 @@ def _holes(ticks: np.ndarray) -> Iterator[int]:
     late = ticks / usual - np.cumsum(np.r_[False, is_step])
     for k in np.flatnonzero(steps > 1.5 * usual) + 1:
         if np.median(late[k : k + _WINDOW]) - np.median(late[max(k - _WINDOW, 0) : k]) > 0.7:
-            yield k
+            yield int(k)
 
 
 def _ticks(index: Any) -> np.ndarray | None:
