@@ -20,11 +20,11 @@ from kfjax._core.host import (
     require_pandas,
     row_labels,
 )
-from kfjax._core.pytrees import Pytree, from_fields
+from kfjax._core.pytrees import Pytree
 from kfjax._engine.forms.history import CHANNELS, COUNTERS
 from kfjax._engine.passes.single import Tangents, no_tangents
 from kfjax._filters.adaptive import Adapted
-from kfjax._filters.streams import Stream
+from kfjax._filters.streams import Labelled, Stream
 from kfjax._models.intake import checks
 from kfjax._models.model import HeldInput, Model
 from kfjax._models.nonlinear import NonlinearModel
@@ -70,7 +70,7 @@ class LastStamp(Pytree):
     next_cov: Float[Array, "state state"]
 
 
-class Gaussian(Printable):
+class Gaussian(Labelled):
     """A belief about the state: its `mean`, and its covariance `cov`.
 
     As in a model, a scalar `cov` is that multiple of the identity and a 1-D one is the diagonal.
@@ -125,10 +125,6 @@ class Gaussian(Printable):
         )
         return belief
 
-    def _in(self, stream: Stream | None) -> "Gaussian":
-        """The same belief, as part of this stream."""
-        return from_fields(Gaussian, vars(self) | {"_stream": stream})
-
     def __getattr__(self, name: str) -> Any:
         """A field of a belief that was stepped on the host, moved to the device at first use."""
         if name in (*_FIELDS, *_UNSET) and hasattr(self, "_on_host"):
@@ -168,15 +164,12 @@ class Gaussian(Printable):
         report = report() if callable(report) else report
         return jax.device_put(np.asarray(report)[part]) if is_concrete(report) else report[part]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"_tangents": no_tangents(state["cov"])} | _UNSET  # which an old one lacks
         if (counters := state["_counters"]).shape[-1] == CHANNELS:  # only the gate's counts
             rest = jnp.zeros((*counters.shape[:-1], COUNTERS - CHANNELS), counters.dtype)
             counters = jnp.concatenate([counters, rest], -1)
-        vars(self).update(added | state | {"_counters": counters})
+        super().__setstate__(added | state | {"_counters": counters})
 
     def _rows(self) -> Iterator[tuple[str, Any]]:
         return (row for row in super()._rows() if not row[0].startswith("_"))
@@ -193,7 +186,8 @@ class Series(Printable):
 
         Each state has a column for its mean, `x0`, and one for its standard deviation, `x0_std`.
         Pairs follow for what else the result holds: faults (`f0`), forecast measurements (`y0`)
-        and innovations (`y0_innovation`).
+        and innovations (`y0_innovation`). Last come a gate's refusals (`y0_outlier`), adapted
+        variances (`w0_Q`, `y0_R`) and the probabilities of models (`model0_probability`).
 
         - `index`: the labels of the rows, such as a column of dates, or the Series or DataFrame
           that was filtered, which gives its index to the rows and its names to the outputs.
@@ -208,17 +202,31 @@ class Series(Printable):
         return pandas.DataFrame(dict(columns), index=row_labels(index, len(mean)))
 
     def _columns(self, states: list[str], outputs: list | None) -> Iterator[tuple[str, np.ndarray]]:
+        def names(letter: str, size: int) -> list[str]:
+            given = {"x": states, "y": outputs}.get(letter) or []
+            return labels(given if len(given) == size and all(given) else None, size, letter)
+
         for mean_field, cov_field, letter, suffix in _MOMENTS:
             if getattr(self, mean_field, None) is None or getattr(self, cov_field, None) is None:
                 continue
             mean, std = np.array(getattr(self, mean_field)), deviations(getattr(self, cov_field))
-            given = {"x": states, "y": outputs}.get(letter) or []
-            named = len(given) == mean.shape[1] and all(given)
-            for i, name in enumerate(labels(given if named else None, mean.shape[1], letter)):
+            for i, name in enumerate(names(letter, mean.shape[1])):
                 # A state is often named after the sensor that reads it.
                 name += "_measured" if mean_field == "y_mean" and name in states else suffix
                 yield name, mean[:, i]
                 yield f"{name}_std", std[:, i]
+        adapted = getattr(self, "adapted", None)
+        for letter, suffix, rows in (
+            ("y", "outlier", getattr(self, "outlier", None)),
+            ("w", "Q", adapted and np.diagonal(np.asarray(adapted.Q), 0, 1, 2)),
+            ("y", "R", adapted and np.diagonal(np.asarray(adapted.R), 0, 1, 2)),
+            ("model", "probability", getattr(self, "probabilities", None)),
+        ):
+            if rows is not None:
+                for name, column in zip(
+                    names(letter, rows.shape[1]), np.array(rows).T, strict=True
+                ):
+                    yield f"{name}_{suffix}", column
 
     def _title(self) -> str:
         shape: tuple[int, ...] = getattr(self.mean, "shape", ())

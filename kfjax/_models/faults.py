@@ -177,9 +177,14 @@ def augment(model: Model, faults: Faults) -> Model:
     if faults.cross_Q is not None or faults.cross_P0 is not None:
         for complaint, P in _correlated(model, faults).items():
             checks.require_covariance(complaint, P)
-    step = None if faults._varying() else clock_of(given).over
+    return timed_as(given, faults, joined(model, faults))
+
+
+def timed_as(model: Model, faults: Faults, whole: Model) -> Model:
+    """The `whole` of a model and its faults, with the model's clock."""
+    step = None if faults._varying() else clock_of(model).over
     over = None if step is None else lambda pause: joined(step(pause), faults)
-    return with_time_of(given, joined(model, faults), over)
+    return with_time_of(model, whole, over)
 
 
 def checked_pair(model: Model, faults: Faults) -> tuple[Model, Faults]:
@@ -196,11 +201,11 @@ def checked_pair(model: Model, faults: Faults) -> tuple[Model, Faults]:
 
 
 def checked_fault_record(
-    model: Model, faults: Faults, y: Numbers, u: Numbers
+    model: Model, faults: Faults, y: Numbers, u: Numbers, start: object = None
 ) -> tuple[Model, Faults, Array, Array | None]:
     """The model, the faults, y and u in their full shapes and in one dtype."""
     model, faults = checked_pair(model, faults)
-    model, y, u = checked_record(model, y, u)
+    model, y, u = checked_record(model, y, u, start)
     checks.require_length(faults._varying(), len(y), of_model=False)
     return model, cast(faults, y.dtype), y, u
 
