@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from kfjax._backend import if_read, jit, members_of
 from kfjax._core.arrays import all_finite, is_concrete
 from kfjax._core.padding import Padding, is_eager, padding_for
-from kfjax._core.pytrees import from_fields, structure
+from kfjax._core.pytrees import structure
 from kfjax._engine import rounding
 from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending
@@ -189,4 +189,4 @@ def _traced(task: Task[Result], method: Method) -> Result:
     if isinstance(result := jax.tree.map(marked, result), jax.Array):
         return result
     status = jnp.where(is_valid, result.status, Status.INVALID_DATA).astype(jnp.int32)
-    return from_fields(type(result), vars(result) | {"ok": result.ok & is_valid, "status": status})
+    return result._with(ok=result.ok & is_valid, status=status)
