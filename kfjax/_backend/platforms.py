@@ -71,7 +71,9 @@ def cpu_product(A: Array, B: Array) -> Array:
     if depth := fused_depth(A.shape, B.shape):
         parts = (slice(k, k + depth) for k in range(0, max(A.shape[-1], 1), depth))
         return functools.reduce(lax.add, (_as_sum(A[..., k], B[..., k, :]) for k in parts))
-    if 0 < A.shape[-1] <= _WRITTEN_OUT and A.ndim > 2 and A.shape[-2] * B.shape[-1] <= FEW_ENTRIES:
+    (i, k), j = A.shape[-2:], B.shape[-1]
+    is_small = i * j <= FEW_ENTRIES or (i <= _WRITTEN_OUT and j <= FEW_ENTRIES)
+    if 0 < k <= _WRITTEN_OUT and A.ndim > 2 and is_small:
         return lax.optimization_barrier(_written_out(A, B))  # or each reader would repeat it
     return _by_library(A, B)
 

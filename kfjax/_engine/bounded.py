@@ -60,7 +60,7 @@ def scan_record(
     entries = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in timed]
     steps, traced = len(timed[0]), take.trace(carry, entries)
     shapes = traced.out_info
-    size = _window(steps, shapes[1] if fast else (shapes, entries))  # a gradient stores all three
+    size = _window(steps, (entries, shapes[1] if fast else shapes))  # a gradient stores the carry
     bound = steps if length is None and fast and steps % size else length
 
     def turn(carry: Carry, k: Array, entries: list[Array]) -> tuple[Carry, PyTree]:
