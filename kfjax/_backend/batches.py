@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from kfjax._backend.calls import shapes_of
 from kfjax._backend.job import Job, Mask
-from kfjax._backend.platforms import Setting
+from kfjax._backend.platforms import Setting, once
 from kfjax._backend.primitive import bind
 from kfjax._backend.transforms import Result, for_all, standard_promotion, varying_like
 
@@ -58,10 +58,10 @@ def for_records(
 
     def together(mapped: Mask, *leaves: Array) -> Sequence[Array]:
         pairs = enumerate(zip(leaves, mapped, strict=True))
-        once = [x[0] if is_own and i < last else x for i, (x, is_own) in pairs]
+        common = [x[0] if is_own and i < last else x for i, (x, is_own) in pairs]
         axes = jax.tree.unflatten(tree, [0 if is_own else None for is_own in mapped])[2]
         run = functools.partial(shared, axes) if shared else jax.vmap(function, (None, None, axes))
-        results = run(*given(once, (False,) * last + mapped[last:]))
+        results = run(*given(common, (False,) * last + mapped[last:]))
         return varying_like(leaves, jax.vmap(_squeezed)(results))
 
     def apart(mapped: Mask, *leaves: Array, is_rare: bool = False) -> Sequence[Array]:
@@ -83,7 +83,9 @@ def for_records(
             return apart(mapped, *leaves)
         if not own:
             return together(mapped, *leaves)
-        agree = for_all(jnp.stack([jnp.all(x == x[:1]) for x in own]).all())
+        # A CPU is several times slower to compare a whole batch than each member in turn.
+        alike = ((x == x[:1]).reshape(len(x), -1).all(1) for x in own)
+        agree = for_all(once(functools.reduce(lax.bitwise_and, alike)).all())
         ways = functools.partial(together, mapped), functools.partial(apart, mapped, is_rare=True)
         return lax.cond(agree, *ways, *leaves)
 
