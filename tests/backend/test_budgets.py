@@ -6,6 +6,7 @@ import pytest
 
 import kfjax as kf
 from experiments.benchmark import grid
+from kfjax._engine import rounding
 
 pytestmark = pytest.mark.optimised
 
@@ -18,20 +19,20 @@ def compiled(cell, precision, closed_over=False):
         return run.func.lower(*run.args).compile(), run.args
 
 
-# XLA takes about 10 ms for each fusion. These are a tenth above the most that any JAX has needed.
+# XLA takes about 10 ms for each fusion. These are up to a tenth above what any JAX has needed.
 @pytest.mark.parametrize(
     "work, batch, precision, closed_over, budget",
     [
         ("filter", ONE, "float32", False, 80),
         ("filter", ONE, "float64", False, 125),
-        ("a loss's gradient", BATCH, "float32", True, 200),
+        ("a loss's gradient", BATCH, "float32", True, 190),
         *(
             pytest.param(*row, marks=pytest.mark.slow)
             for row in [
-                ("smoother", ONE, "float64", False, 275),
-                ("likelihood's gradient", ONE, "float64", False, 240),
+                ("smoother", ONE, "float64", False, 245),
+                ("likelihood's gradient", ONE, "float64", False, 235),
                 ("a loss's gradient", BATCH, "float32", False, 400),
-                ("the same, smoothed", BATCH, "float32", True, 640),
+                ("the same, smoothed", BATCH, "float32", True, 420),
             ]
         ),
     ],
@@ -74,6 +75,16 @@ def test_a_concrete_batch_compiles_one_way_and_no_riccati_equation():
     traced = jax.jit(lambda model: kf.wiener_filter(model, y[0]).mean)
     assert "_riccati" in traced.lower(model).as_text()
     np.testing.assert_allclose(traced(model), kf.wiener_filter(model, y[0]).mean, 1e-12)
+
+
+def test_a_check_is_traced_only_if_its_verdict_is_read(monkeypatch):
+    traces, real = [], rounding._tolerance
+    monkeypatch.setattr(rounding, "_tolerance", lambda *args: traces.append(1) or real(*args))
+    model, y = kf.Model(A=0.9, C=1, Q=1, R=1, P0=1), np.ones(23)
+    jax.jit(lambda y: kf.filter(model, y).mean).lower(y)
+    assert not traces
+    jax.jit(lambda y: kf.filter(model, y).ok).lower(y)
+    assert traces
 
 
 @pytest.mark.slow

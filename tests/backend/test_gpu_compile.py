@@ -12,7 +12,7 @@ pytestmark = [
 
 
 @pytest.mark.parametrize(
-    "cell, launches, megabytes", [(CELLS[0], 18, 400), (CELLS[1], 65, 7200), (CELLS[2], 19, 1200)]
+    "cell, launches, megabytes", [(CELLS[0], 18, 400), (CELLS[1], 60, 5800), (CELLS[2], 19, 1000)]
 )
 def test_a_step_keeps_to_its_launches_and_waits_for_no_host(cell, launches, megabytes):
     found, waits, workspace, _ = measure(cell, "kfjax")

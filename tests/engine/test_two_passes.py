@@ -36,11 +36,16 @@ def member(batch, i):
 
 
 @pytest.mark.parametrize(
-    "records, steps, way",
-    [(5, 7, "_side_by_side"), (131, 17, "_by_products"), (128, 20, "_by_products")],
+    "records, steps, n, m, way",
+    [
+        (5, 7, 2, 2, "_side_by_side"),
+        (131, 17, 2, 2, "_by_products"),
+        (128, 20, 2, 2, "_by_products"),
+        pytest.param(200, 7, 26, 9, "_by_products", marks=pytest.mark.slow),
+    ],
 )
-def test_a_batch_equals_the_oracle(ways, records, steps, way):
-    fields, y, u = random_problem(0, n=2, steps=steps)
+def test_a_batch_equals_the_oracle(ways, records, steps, n, m, way):
+    fields, y, u = random_problem(0, n=n, m=m, steps=steps)
     model, y = kf.Model(**fields), batch_like(y, records)
     options = {"method": "covariance"}
     both = jax.vmap(
