@@ -54,14 +54,14 @@ class Backward(NamedTuple):
     """What a step does on the way back, whatever was measured.
 
     Later steps hand it a vector r, and the surprise s by which smoothing has moved the next
-    prediction. Its mean moves by `shift s` if it `regresses`, and else by `shift r`. It hands on
-    `carry r + push e` as r.
+    prediction. Its mean moves by `shift` times s, for the states that it `regresses` on, and times
+    r for the others. It hands on `carry r + push e` as r.
     """
 
     cov: Covariance
     cross_cov: Covariance
     shift: Float[Array, "state state"]
-    regresses: Bool[Array, ""]
+    regresses: Bool[Array, "state 1"]
     carry: Float[Array, "state state"]
     push: Float[Array, "state output"]
 
@@ -137,7 +137,7 @@ def on_covariances(
         choices, errors, chosen = _judged(system, gain, later, digits)
         cov, cross_cov, shift = nan_unless(choices.choice != _NEITHER, chosen)
         M = _curvature(system, gain, later.M)
-        for_means = shift, choices.choice == _REGRESSION, *_for_adjoint(system, gain)
+        for_means = shift, _regressors(choices.Z), *_for_adjoint(system, gain)
         backward = Backward(nonnegative(cov), cross_cov, *for_means)
         return _Later(M, cov, jnp.maximum(later.peak, diagonal(M)), errors), (backward, choices)
 
@@ -150,24 +150,37 @@ def on_covariances(
 
 
 def as_chosen(system: System, gains: Gain, choices: Choices) -> Backward:
-    """The same way back, as a function to differentiate. The means' part takes no loop."""
+    """The same way back, as a function to differentiate. The means' part takes no loop.
+
+    Each step regresses on the states that its Z covers, if any, and takes the adjoint pass for
+    `E = X' - G P⁻`, which is left. At a singular P⁻ that is zero, but its tangent need not be.
+    """
+
+    def parts(system: System, gain: Gain, choice: Array, Z: Covariance) -> tuple[Array, ...]:
+        (G, D), ahead = regress(system, gain, Z), predicted(system, gain)
+        E = jnp.where(_regressors(Z).T, 0, lagged(system, gain).T - mm(G, ahead))
+        return G, D, nan_unless(choice != _NEITHER, E), ahead
 
     def for_means(system: System, gain: Gain, choice: Array, Z: Covariance) -> tuple:
-        X, (G, _) = lagged(system, gain), regress(system, gain, Z)
-        shift = nan_unless(choice != _NEITHER, jnp.where(choice == _ADJOINT, X.T, G))
-        return shift, choice == _REGRESSION, *_for_adjoint(system, gain)
+        G, _, E, _ = parts(system, gain, choice, Z)
+        return G + E, _regressors(Z), *_for_adjoint(system, gain)
 
-    def step(later: tuple, system: System, gain: Gain, choice: Array, Z: Covariance) -> tuple:
-        passes = _adjoint(system, gain, later[0]), _regressed(system, gain, later[1], Z)
-        chosen = jax.tree.map(lambda *pair: jnp.where(choice == _ADJOINT, *pair), *passes)
-        cov, cross_cov, _ = nan_unless(choice != _NEITHER, chosen)
-        return (_curvature(system, gain, later[0]), cov), (nonnegative(cov), cross_cov)
+    def step(later: tuple, system: System, gain: Gain, *chosen: Array) -> tuple:
+        (M, cov), (G, D, E, ahead) = later, parts(system, gain, *chosen)
+        U = mm(ahead, V := mm(M, E.T))
+        cross_cov = mm(cov, G.T) - U
+        cov = symmetric(D + mm(G, cross_cov - U) - mm(E, V))
+        return (_curvature(system, gain, M), cov), (nonnegative(cov), cross_cov + E.T)
 
     steps, last = (gains._replace(link=None), *choices), (jnp.zeros_like(system.P0),) * 2
     _, moments = scan_record(
         step, last, (system,), steps, length=system.length, fast=False, reverse=True
     )
     return Backward(*moments, *map_steps(for_means, (system,), steps))
+
+
+def _regressors(Z: Covariance) -> Bool[Array, "state 1"]:
+    return diagonal(Z)[:, None] > 0
 
 
 def _for_adjoint(system: System, gain: Gain) -> tuple[Array, Array]:
@@ -182,31 +195,19 @@ def _curvature(system: System, gain: Gain, M: Covariance) -> Covariance:
     return mm(H.T, H) + mm(L.T, mm(M, L))
 
 
-def _adjoint(system: System, gain: Gain, M: Covariance) -> tuple:
-    """The `cov`, `cross_cov` and `shift` of a step of Bryson and Frazier's pass."""
-    MX = mm(M, X := lagged(system, gain))
-    cov, cross_cov = symmetric(gain.cov - mm(X.T, MX)), X - mm(predicted(system, gain), MX)
-    return cov, cross_cov, X.T
-
-
-def _regressed(system: System, gain: Gain, later: Covariance, Z: Covariance) -> tuple:
-    """The same for Rauch, Tung and Striebel's."""
-    G, D = regress(system, gain, Z)
-    cross_cov = mm(later, G.T)
-    return symmetric(D + mm(G, cross_cov)), cross_cov, G
-
-
 def _judged(system: System, gain: Gain, later: _Later, digits: float) -> tuple:
     """The choice of pass at one step, the bounds on round-off that follow, and that pass."""
     P, X, eps = gain.cov, lagged(system, gain), epsilon(gain.cov)
-    quick, zero = _adjoint(system, gain, later.M), jnp.zeros_like(P)
+    MX, ahead, zero = mm(later.M, X), predicted(system, gain), jnp.zeros_like(P)
+    quick = symmetric(P - mm(X.T, MX)), X - mm(ahead, MX), X.T
 
     def accept() -> tuple:
         return Choices(jnp.int32(_ADJOINT), zero), (zero, zero), quick
 
     def compare() -> tuple:
-        Z = semidefinite_whitener(ahead := predicted(system, gain))
-        *_, G = regressed = _regressed(system, gain, later.cov, Z)
+        G, D = regress(system, gain, Z := semidefinite_whitener(ahead))
+        cross_cov = mm(later.cov, G.T)
+        regressed = symmetric(D + mm(G, cross_cov)), cross_cov, G
         error = mm(G, later.errors[1] + diagonal(ahead) * eye(len(P), P), G.T)
         in_M, L = later.errors[0] + later.peak * eye(len(P), P), closed_loop(system, gain)
         quick_error = mm(X.T, in_M, X)
@@ -241,7 +242,7 @@ def on_factors(
         root, shift = mm(L, F), mm(L, on_next)
         push = gain.whitener.transposed_times(on_innovation.T).T
         return (F, root), Backward(
-            mm(root, root.T), cross_cov, shift, jnp.array(False), on_next, push
+            mm(root, root.T), cross_cov, shift, jnp.zeros((n, 1), bool), on_next, push
         )
 
     last = eye(n, system.P0), jnp.zeros_like(system.P0)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import kfjax as kf
 from tests import precise
-from tests.oracle import random_problem
+from tests.oracle import SMOOTHED, oracle, random_problem
 
 Y = np.array([3, 2.5, 2.4, 2, 1.9])
 
@@ -154,6 +154,20 @@ def test_a_block_of_records_has_the_gradients_of_its_members(name):
         each = jax.tree.map(lambda *x: np.stack(x), *(one(model, record) for record in y))
         expected = jax.tree.map(lambda x: x.sum(0), each[0]), each[1]
         jax.tree.map(lambda *pair: assert_allclose(*pair, 1e-9, 1e-11), batch(model, y), expected)
+
+
+@pytest.mark.slow
+def test_a_smoothers_derivative_may_move_a_state_that_was_known_exactly():
+    y = np.random.default_rng(0).normal(size=(8, 1))
+
+    def model(t):
+        A, known = [[1, 1, 0], [0, 1, 0], [0, t, 1]], np.array([1, 1, 0])
+        return kf.Model(A=A, C=[1, 0, 1], Q=0.3 * known, R=1, x0=1 - known, P0=1e4 * known)
+
+    found = jax.jit(jax.jacfwd(lambda t: [getattr(kf.smooth(model(t), y), k) for k in SMOOTHED]))
+    ahead, behind = (oracle(model(t), y).smoothed for t in (1e-3, -1e-3))
+    for name, slope in zip(SMOOTHED, found(0.0), strict=True):
+        assert_allclose(slope, (getattr(ahead, name) - getattr(behind, name)) / 2e-3, atol=1e-4)
 
 
 def test_a_traced_result_says_why_it_is_not_ok():

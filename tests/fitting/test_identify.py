@@ -176,6 +176,14 @@ def test_a_loop_with_almost_no_excitation_is_refused(options):
         identify(y, u)
 
 
+def test_an_open_loop_that_might_be_closed_keeps_its_positive_feedthrough():
+    rng = np.random.default_rng(0)
+    u = scipy.signal.lfilter([1], [1, -0.5], rng.normal(size=1000))
+    y = scipy.signal.lfilter([0.5, -0.2], [1, -0.8], u) + 0.1 * rng.normal(size=1000)
+    with pytest.warns(RuntimeWarning, match="read as an open loop"):
+        assert_allclose(steady_gain(predictor_of(y, u)[0]), 1.5, 0.03)
+
+
 @pytest.mark.parametrize(
     "options", [{"setpoint": 0.3}, {"setpoint": 0.3, "integral": 0.1}], ids=str
 )

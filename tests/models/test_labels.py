@@ -29,6 +29,7 @@ EVEN = [
     pd.date_range("2020", periods=60, freq="BME") + JITTER,
 ]
 NUMBERS = [pd.RangeIndex(60), pd.Index(1900 + 2 * np.arange(60)), pd.Index(np.arange(60) / 10)]
+NUMBERS += [EVEN[-2].strftime("%Y%m").astype(int), DAYS.strftime("%Y%m%d").astype(int)]
 
 
 def series(index):

@@ -188,8 +188,8 @@ def _checked(model: Any, belief: Gaussian, y: Numbers, u: Numbers, robust: Gate 
         u = None if u is None else checks.vector("u", u, "inputs")[None]
         model = cast(model._traced(u, dtype, "f" if y is None else "h"), dtype)
     else:
-        needed = (model.B if y is None else model.D) is not None or belief._held is not None
-        u = _one_input(model._sizes()[2], u, needed)
+        needed = model.B if y is None or y is _UNREAD else model.D
+        u = _one_input(model._sizes()[2], u, needed is not None or belief._held is not None)
         model = model if model.x0.dtype == dtype else cast(model, dtype)
     kept, m = _options(belief), model.R.shape[-1]
     call = Call(model, None, _as(u, dtype), belief, kept.get("fading"), adapt=kept.get("adapt"))  # type: ignore[arg-type]

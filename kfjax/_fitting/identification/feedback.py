@@ -72,10 +72,12 @@ def replies_at_once(segments: list[Segment], layout: Layout, most_lags: int) -> 
 
 def unexcited_input(
     segments: list[Segment], layout: Layout, most_lags: int, may_reply: bool
-) -> int | None:
+) -> tuple[int, bool] | None:
     """An input that only replies to y, within the step if it `may_reply`, and so shows no plant.
 
     Its past then tells no more of y than y's own does, and the sum of that, which a PI loop keeps.
+    With it comes whether it rises with y in the same step, as a feedthrough would have it, and
+    negative feedback around a positive gain would not.
     """
     (m, channels), lengths = layout[:2], _lengths(layout.channels, most_lags // 2)
     y, u = np.split(np.arange(channels - 1), [m])
@@ -99,7 +101,7 @@ def unexcited_input(
 
     for j in u[:, None]:
         weights, own = regress(products, j, on := np.r_[one, lags(u)])
-        rest = regress(products, j, np.r_[on, y[: m * may_reply], lags(y)])[1]
+        reply, rest = regress(products, j, np.r_[y[: m * may_reply], on, lags(y)])
         if rest > _FREE * own or own < _EXACT * rows:
             continue
         # With a feedthrough y explains an open loop's u too, but that is seldom noise like y's.
@@ -110,7 +112,8 @@ def unexcited_input(
         others, kept = np.r_[y, u[u != j]], lags(np.arange(channels, width), 1)
         found = [[bic(y, kept, lags(others, a), lags(j, b)) for a in lengths] for b in lengths]
         if min(found[0]) - np.min(found) < _EXCITED:
-            return int(j[0] - m)
+            is_at_once = regress(products, j, np.r_[on, lags(y)])[1].item() > _FREE * own.item()
+            return int(j[0] - m), is_at_once and max(reply[0, :m], key=abs) > 0
     return None
 
 

@@ -1,5 +1,6 @@
 """Choosing the order, the lags and whether to refine, by cross-validation."""
 
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -69,14 +70,18 @@ def choose(gapped: list[Segment], layout: Layout, order: int | None, doubts_D: b
     fewest_lags = -(-(order or 1) // layout.outputs)
     most_lags = _most_lags(gapped, layout, fewest_lags, order)
     segments, bias = filled(gapped, layout, most_lags)
-    if (j := unexcited_input(segments, layout, most_lags, doubts_D)) is not None:
-        raise ValueError(
-            f"Input {j} follows from y, as in a closed loop with too little excitation: the log "
-            "shows the controller, and does not fix the plant's gain. Log setpoint changes, dither "
-            'or more steps. If there is no loop, pass feedthrough="always". To predict or monitor '
-            "alone, give that input as a column of y."
+    replies = doubts_D and layout.direct > 1 and replies_at_once(segments, layout, most_lags)
+    if found := unexcited_input(segments, layout, most_lags, doubts_D):
+        message = (
+            f"Input {found[0]} follows from y, as in a closed loop with too little excitation: "
+            "such a log shows the controller, and does not fix the plant's gain. Log setpoint "
+            'changes, dither or more steps. If there is no loop, pass feedthrough="always". To '
+            "predict or monitor alone, give that input as a column of y."
         )
-    if doubts_D and layout.direct > 1 and replies_at_once(segments, layout, most_lags):
+        if replies or not found[1]:
+            raise ValueError(message)
+        warnings.warn(f"The log is read as an open loop. {message}", RuntimeWarning, stacklevel=3)
+    if replies:
         layout = layout._replace(direct=1)
     tests, count = folds(segments, _FOLDS), sum(map(len, segments)) * layout.outputs
     lags = best_lags(segments, layout, most_lags)
