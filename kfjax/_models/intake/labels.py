@@ -105,8 +105,9 @@ def _holes(ticks: np.ndarray) -> Iterator[int]:
 
 def _ticks(index: Any) -> np.ndarray | None:
     """Labels as numbers, in which a step of their calendar is about even. None if not needed."""
-    if index.dtype.kind in "iu" and (digits := len(str(index.min()))) in (6, 8):  # as in 202403
-        dates = require_pandas().to_datetime(index, format="%Y%m%d"[: digits - 2], errors="coerce")
+    form = {6: "%Y%m", 8: "%Y%m%d"}.get(len(str(index.min())))  # dates written as integers
+    if form and index.dtype.kind in "iu" and (index % 100).max() <= 31:
+        dates = require_pandas().to_datetime(index.astype(str), format=form, errors="coerce")
         index = index if dates.hasnans else dates
     if index.dtype.kind in "iuf" and not index.hasnans:
         return (index - index.min()).to_numpy(float)
