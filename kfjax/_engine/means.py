@@ -49,11 +49,10 @@ def recursion(
     *,
     reverse: bool = False,
     widens: bool = False,
-    widens_products: bool = False,
 ) -> tuple[Columns, PyTree]:
     """The last x and the stacked outputs. Each array of `data` has as many columns as x.
 
-    If it `widens`, float32 is computed in float64: over a batch, only with `widens_products` too.
+    If it `widens`, float32 is computed in float64, but for the products over a batch.
     """
 
     def alone(given: Coefficients, _: None, both: tuple) -> tuple[Columns, PyTree]:
@@ -68,14 +67,8 @@ def recursion(
         if columns > 1 or records <= 2 * (n + size * readings):
             return _side_by_side(lambda both: alone(given, None, both), both, axes, records)
         find = functools.partial(_chunk_matrices, step, reverse, size)
-        if widens and not widens_products:
-            find = functools.partial(kernel, find, widens=True)
-        run = functools.partial(_by_products, find, reverse, own, records)
-        return (
-            kernel(run, given, both, widens=True)
-            if widens and widens_products
-            else run(given, both)
-        )
+        find = functools.partial(kernel, find, widens=True) if widens else find
+        return _by_products(find, reverse, own, records, given, both)
 
     return for_records(alone, given, None, (x, data), shared=shared)
 

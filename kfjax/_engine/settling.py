@@ -18,8 +18,8 @@ _WINDOW = 32
 
 # The exit repays its compilation only on more steps than this,
 _SHORT = 4 * _WINDOW
-# and, for one record, on more work than this: steps times states cubed.
-_LITTLE_WORK = 2**19
+# and, for one record, on more work than this: steps times states squared.
+_LITTLE_WORK = 2**15
 
 
 class _Memo(NamedTuple):
@@ -99,7 +99,7 @@ def _whole_step(step: LinearStep, system: System, cov_state: PyTree, observed: A
 def with_steady_exit(step: Step, problem: Problem) -> Step:
     """The step with the exit, if that can pay on this problem."""
     system, steps = problem.system, len(problem.observed)
-    work = steps * max(len(system.P0), 4) ** 3
+    work = steps * max(len(system.P0), 4) ** 2
     is_long = steps > _SHORT and (work > _LITTLE_WORK or system.usage.is_repeated)
     if not (is_long and step.ignores_data and isinstance(step, LinearStep)) or varies(system):
         return step

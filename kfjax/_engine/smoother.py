@@ -69,6 +69,10 @@ class Backward(NamedTuple):
     def moments(self) -> dict[str, Covariance]:
         return {"cov": self.cov, "cross_cov": self.cross_cov}
 
+    @property
+    def for_means(self) -> "Backward":
+        return self._replace(**dict.fromkeys(self.moments))  # type: ignore[arg-type]
+
 
 class Choices(NamedTuple):
     """How each step went back: which pass it took, and for a regression the whitener of P⁻."""

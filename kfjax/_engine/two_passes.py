@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from kfjax._backend import compiled
 from kfjax._engine.gains import Gains, gains
 from kfjax._engine.loop import ForwardResult, Output, StepResult, deviance_of, first_columns
 from kfjax._engine.means import Coefficients, recursion
@@ -12,6 +13,7 @@ from kfjax._engine.problem import Problem, System
 from kfjax._engine.smoother import Backward, Smooth
 from kfjax._engine.updates import (
     Columns,
+    Estimate,
     Gain,
     ObservedNow,
     padded_like,
@@ -26,27 +28,38 @@ def forward_in_two(method: Method, problem: Problem, output: Output) -> ForwardR
     """`run_forward`, for a step that ignores the data."""
     found, step = gains(method, problem.system, problem.observed), method.step
     system = problem.system if step.is_optimal else step.prepare(problem.system)
-    return with_gains(method, found, problem._replace(system=system), output)
+    arguments = _for_means(found, problem._replace(system=system))
+    means = recursion(step_mean, *arguments, widens=method.widens_for(system))
+    return _result(system, found, means, output)
 
 
-def with_gains(method: Method, found: Gains, problem: Problem, output: Output) -> ForwardResult:
-    """`run_forward`, once the gains have been found.
+def smooth_in_two(method: Method, problem: Problem, output: Output) -> tuple[ForwardResult, Smooth]:
+    """The same, and the smoother's moments."""
+    found, system = gains(method, problem.system, problem.observed, smooths=True), problem.system
+    assert found.backward is not None
 
-    A smoother's way back must undo the errors of the early means, so those keep all their digits.
-    """
+    def both_ways(backward: Backward, given: Coefficients, *rest: tuple, fast: bool) -> tuple:
+        _, (_, estimate) = means = recursion(step_mean, given, *rest)
+        return means, smoothed(backward, given.stacked[0].K, estimate, given.length)
+
+    # The way back must undo the errors of the early means, so nothing is rounded in between.
+    arguments = found.backward.for_means, *_for_means(found, problem)
+    if method.widens_for(system):
+        means, mean = compiled(both_ways, *arguments, widens=True, shares=2)
+    else:
+        means, mean = both_ways(*arguments, fast=False)
+    return _result(system, found, means, output), Smooth(mean, **found.backward.moments)
+
+
+def _for_means(found: Gains, problem: Problem) -> tuple[Coefficients, Columns, tuple]:
     (system, observed, record), x = problem, first_columns(problem.system, problem.record)
     gain = found.gain._replace(cov=None, log_det=None, link=None)  # type: ignore[arg-type]
     given = Coefficients((system.A, system.C, observed), (gain,), system.length)
-    data = padded_like(record.y, x), padded_like(record.drive, x)
-    x, (pred_mean, estimate) = recursion(
-        step_mean,
-        given,
-        x,
-        data,
-        widens=method.widens_for(system),
-        widens_products=found.backward is not None,
-    )
+    return given, x, (padded_like(record.y, x), padded_like(record.drive, x))
 
+
+def _result(system: System, found: Gains, means: tuple, output: Output) -> ForwardResult:
+    x, (pred_mean, estimate) = means
     steps = StepResult(pred_mean, found.pred_cov, found.innovation_cov, found.gain, estimate)
     outputs = map_steps(output, (system,), (steps,))
     peak = abs(lax.stop_gradient(estimate.mean)).max(0) if system.is_float32 else None
@@ -63,17 +76,15 @@ def step_mean(
 
 
 def smoothed(
-    system: System, backward: Backward, gain: Gain, steps: tuple, widens: bool = False
-) -> Smooth:
-    """The smoother's moments, from the filter's mean and innovation at each step."""
+    backward: Backward, K: Array, estimate: Estimate, length: Array | None
+) -> Float[Array, "time state column"]:
+    """The smoother's means, from the filter's at each step."""
 
     def step(later: Columns, back: Backward, K: Array, e: Array) -> tuple[Columns, Columns]:
         r, surprise = jnp.split(later, 2)
         moved = mm(back.shift, jnp.where(back.regresses, surprise, r))
         return jnp.vstack([mm(back.carry, r) + mm(back.push, e), moved + mm(K, e)]), moved
 
-    mean, e = steps
-    given = Coefficients((), (backward._replace(cov=None, cross_cov=None), gain.K), system.length)  # type: ignore[arg-type]
+    (mean, e, _), given = estimate, Coefficients((), (backward, K), length)
     last: Float[Array, "2*state column"] = jnp.zeros((2 * mean.shape[1], e.shape[2]), e.dtype)
-    _, moved = recursion(step, given, last, (e,), reverse=True, widens=widens)
-    return Smooth(mean + moved, **backward.moments)
+    return mean + recursion(step, given, last, (e,), reverse=True)[1]

@@ -152,7 +152,8 @@ def backward(system: System, gains: Gain, estimates: Estimate) -> Smooth:
 
     def by_loop() -> Smooth:
         backward = on_covariances(system, gains, False, False)[0]
-        return smoothed(system, backward, gains, (estimates.mean, estimates.innovation))
+        mean = smoothed(backward.for_means, gains.K, estimates, system.length)
+        return Smooth(mean, **backward.moments)
 
     is_exact = diagonal(error) <= map_steps(allowed, (system,), (gains, cov))
     return lax.cond(

@@ -14,7 +14,6 @@ from kfjax._backend import compiled, jvp_of, no_tangent, standard_promotion
 from kfjax._core.arrays import all_finite, nan_unless
 from kfjax._engine.diffuse import moments as diffuse
 from kfjax._engine.forms import parallel
-from kfjax._engine.gains import gains
 from kfjax._engine.loop import ForwardResult, StepResult
 from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending, Outputs, Pass, Run, ending_of, over_records
@@ -24,7 +23,7 @@ from kfjax._engine.passes.score import for_backward
 from kfjax._engine.problem import Observed, Problem, Record, System
 from kfjax._engine.smoother import Smooth
 from kfjax._engine.step import Step
-from kfjax._engine.two_passes import smoothed, with_gains
+from kfjax._engine.two_passes import smooth_in_two
 from kfjax._engine.updates import Covariance, posterior_noise, predict_cov
 from kfjax._linalg.factor import over_time
 from kfjax._linalg.small import eye, mm
@@ -52,11 +51,7 @@ class Smoother(Pass[Smooth]):
 
 
 def _smooth(method: Method, problem: Problem) -> tuple[Smooth, Ending]:
-    found = gains(method, problem.system, problem.observed, smooths=True)
-    forward = with_gains(method, found, problem, for_backward)
-    gain, (mean, innovation, _) = forward.outputs
-    widens = method.widens_for(problem.system)
-    smooth = smoothed(problem.system, found.backward, gain, (mean, innovation), widens)
+    forward, smooth = smooth_in_two(method, problem, for_backward)
     return _finished(method.step, problem, forward, smooth)
 
 
