@@ -154,7 +154,7 @@ def _chunk_matrices(
     first, own, last = np.split(unit, [n, n + size * readings])
     data_of = np.hstack([own.reshape(size, readings, len(unit)), np.tile(last, (size, 1, 1))])
 
-    def turn(x: Array, entries: tuple[Array, Array]) -> tuple[Array, Array]:
+    def turn(x: Array, entries: tuple) -> tuple[Array, Array]:
         inputs = jnp.hstack([x, jnp.broadcast_to(entries[1], (len(x), *entries[1].shape))])
         return mm(entries[0], inputs), inputs
 

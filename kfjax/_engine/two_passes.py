@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from kfjax._backend import compiled
 from kfjax._engine.gains import Gains, gains
@@ -38,7 +38,7 @@ def smooth_in_two(method: Method, problem: Problem, output: Output) -> tuple[For
     found, system = gains(method, problem.system, problem.observed, smooths=True), problem.system
     assert found.backward is not None
 
-    def both_ways(backward: Backward, given: Coefficients, *rest: tuple, fast: bool) -> tuple:
+    def both_ways(backward: Backward, given: Coefficients, *rest: PyTree, fast: bool) -> tuple:
         _, (_, estimate) = means = recursion(step_mean, given, *rest)
         return means, smoothed(backward, given.stacked[0].K, estimate, given.length)
 
