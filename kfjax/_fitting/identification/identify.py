@@ -80,7 +80,7 @@ def identify(
     `fit.model` takes y and u as they were logged, from any starting state. `fit.identification`
     holds the orders that were weighed and the held-out scores. It needs concrete values, and
     warns if the input is too poor, as one sine is, to excite the plant. A closed loop with too
-    little excitation is refused.
+    little excitation is refused, or warned of if it could be an open loop with a positive D.
 
     - `y`, `u`: one record, a list of records of any lengths, or arrays `(records, T, ·)`, sampled
       evenly. NaN in y means not measured.
