@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
 from jaxtyping import Array, PyTree
 
 from kfjax._backend.calls import shapes_of
@@ -15,6 +16,13 @@ from kfjax._backend.job import Job, Mask
 from kfjax._backend.platforms import Setting, once
 from kfjax._backend.primitive import bind
 from kfjax._backend.transforms import Result, for_all, standard_promotion, varying_like
+
+# For a gradient a branch would keep a copy of its reshaped data. It reshapes so many bytes again.
+_LARGE_BYTES = 2**22
+
+
+def _is_no_view(primitive: Primitive, *_: object, **__: object) -> bool:
+    return primitive.name not in ("reshape", "broadcast_in_dim", "transpose", "squeeze")
 
 
 @standard_promotion
@@ -86,8 +94,10 @@ def for_records(
         # A CPU is several times slower to compare a whole batch than each member in turn.
         alike = ((x == x[:1]).reshape(len(x), -1).all(1) for x in own)
         agree = for_all(once(functools.reduce(lax.bitwise_and, alike)).all())
-        ways = functools.partial(together, mapped), functools.partial(apart, mapped, is_rare=True)
-        return lax.cond(agree, *ways, *leaves)
+        usual = functools.partial(together, mapped)
+        if max(x.size * x.dtype.itemsize for x in leaves) > _LARGE_BYTES:
+            usual = jax.checkpoint(usual, prevent_cse=False, policy=_is_no_view)
+        return lax.cond(agree, usual, functools.partial(apart, mapped, is_rare=True), *leaves)
 
     alone, squeezed = jax.jit(function), _squeezed(leaves)  # so that it is traced once
     traced = alone.trace(*jax.tree.unflatten(tree, inputs))

@@ -1,87 +1,111 @@
 """The second of a linear filter's two passes: its means, from the gains and the data.
 
 That is one affine recursion, `x' = F x + G y`, and so is a smoother's way back. For one record it
-is a loop. For many that share their gains, a chunk of steps is one matrix, from its start and its
+is a loop. For many that share their gains, a chunk of steps is one matrix, from its starts and its
 readings to its results. Only the chunks' ends then need a loop, and the rest is matrix products.
 """
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from kfjax._backend import compiled, for_records, kernel, varying_like
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.updates import Columns
-from kfjax._linalg.scan import in_chunks, map_steps, scan_steps
+from kfjax._linalg.scan import in_chunks, scan_steps
 from kfjax._linalg.small import mm
 
-# Of `(x, *tree, *stacked, *data)` at one step. It is linear in x and the data, which are columns.
-# The data may be NaN where it ignores them.
+# Of `(x, data, *tree, *stacked)` at one step, to the next x and the outputs. It is linear in x and
+# the data, which are columns. The data need not be finite where it ignores them.
 LinearMap = Callable[..., tuple[Columns, PyTree]]
 
 # A chunk's steps and readings. Longer ones cost more for each record, and shorter ones more turns.
 _CHUNK, _CHUNK_READINGS = 10, 32
+
+# Products are up to three times as quick if a chunk's inputs are a multiple of this many.
+_LANES = 8
+
+_FEW_STATES = 8
 
 # Records go in blocks whose means take so many bytes, so that what lies between stays in the cache.
 _BLOCK_BYTES, _LEAST_BLOCK = 2**21, 128
 
 
 class Coefficients(NamedTuple):
-    """What a recursion reads besides the data, as `scan_record` takes it."""
+    """What a sweep reads besides the data, as `scan_record` takes it."""
 
     tree: tuple
     stacked: tuple
     length: Int[Array, ""] | None
 
 
+Results = list[tuple[Columns, PyTree]]  # the last x and the stacked outputs of each sweep
+
+
 def recursion(
-    step: LinearMap,
-    given: Coefficients,
-    x: Columns,
-    data: tuple,
+    steps: Sequence[LinearMap],
+    given: Sequence[Coefficients],
+    starts: Sequence[Columns],
+    data: PyTree,
     *,
-    reverse: bool = False,
     widens: bool = False,
-) -> tuple[Columns, PyTree]:
-    """The last x and the stacked outputs. Each array of `data` has as many columns as x.
+) -> Results:
+    """Sweep forward with the first step. A second sweeps back, with the first's outputs as data.
 
-    If it `widens`, float32 is computed in float64, but for the products over a batch.
+    All starts and data have as many columns. If it `widens`, float32 is computed in float64, but
+    for the products over a batch.
     """
+    sweep = functools.partial(_sweeps, steps)
 
-    def alone(given: Coefficients, _: None, both: tuple) -> tuple[Columns, PyTree]:
-        return compiled(functools.partial(_loop, step, reverse), given, *both, widens=widens)
+    def alone(given: Sequence[Coefficients], _: None, both: tuple) -> Results:
+        return compiled(sweep, given, *both, widens=widens)
 
-    def shared(axes: tuple, given: Coefficients, _: None, both: tuple) -> tuple[Columns, PyTree]:
+    def shared(axes: tuple, given: Sequence[Coefficients], _: None, both: tuple) -> Results:
         own = jax.tree.leaves(jax.tree.map(lambda _, axis: axis == 0, both, axes))
-        (n, columns), records = x.shape, len(jax.tree.leaves(both)[own.index(True)])
+        (n, columns), records = starts[0].shape, len(jax.tree.leaves(both)[own.index(True)])
         readings = sum(leaf.shape[-2] for leaf in jax.tree.leaves(data))
         size = _chunk_size(_steps(given), readings)
         # Finding a chunk's matrix is as much work as stepping a record for each of its columns.
         if columns > 1 or records <= 2 * (n + size * readings):
             return _side_by_side(lambda both: alone(given, None, both), both, axes, records)
-        find = functools.partial(_chunk_matrices, step, reverse, size)
+        find = functools.partial(_chunk_matrices, sweep, size)
         find = functools.partial(kernel, find, widens=True) if widens else find
-        return _by_products(find, reverse, own, records, given, both)
+        return _by_products(find, size, own[len(starts) :], records, given, both)
 
-    return for_records(alone, given, None, (x, data), shared=shared)
-
-
-def _turn(step: LinearMap, x: Columns, tree: tuple, data: tuple, *stacked: PyTree) -> tuple:
-    return step(x, *tree, *stacked, *data)
+    return for_records(alone, given, None, (starts, data), shared=shared)
 
 
-def _loop(
-    step: LinearMap, reverse: bool, given: Coefficients, x: Columns, data: tuple, *, fast: bool
+def one_sweep(
+    step: LinearMap, given: Coefficients, x: Columns, data: PyTree, fast: bool, reverse: bool
 ) -> tuple[Columns, PyTree]:
-    (tree, stacked, length), turn = given, functools.partial(_turn, step)
-    return scan_record(turn, x, (tree, data), stacked, length=length, fast=fast, reverse=reverse)
+    """The loop for one record."""
+
+    def turn(x: Columns, data: PyTree, tree: tuple, *stacked: PyTree) -> tuple:
+        return step(x, data, *tree, *stacked)
+
+    tree, stacked, length = given
+    return scan_record(turn, x, (data, tree), stacked, length=length, fast=fast, reverse=reverse)
+
+
+def _sweeps(
+    steps: Sequence[LinearMap],
+    given: Sequence[Coefficients],
+    starts: Sequence[Columns],
+    data: PyTree,
+    *,
+    fast: bool,
+) -> Results:
+    results = []
+    for i, (step, x) in enumerate(zip(steps, starts, strict=True)):
+        x, data = one_sweep(step, given[i], x, data, fast, reverse=i > 0)
+        results.append((x, data))
+    return results
 
 
 def _side_by_side(run: Callable[..., PyTree], both: tuple, axes: tuple, records: int) -> PyTree:
@@ -98,27 +122,32 @@ def _side_by_side(run: Callable[..., PyTree], both: tuple, axes: tuple, records:
 
 
 def _by_products(
-    find: Callable[..., tuple],
-    reverse: bool,
+    find: Callable[..., Results],
+    size: int,
     own: list[bool],
     records: int,
-    given: Coefficients,
+    given: Sequence[Coefficients],
     both: tuple,
-) -> tuple[Float[Array, "record state 1"], PyTree]:
-    """`own` says of x, and of each array of the data, whether each record has its own."""
-    (x, *data), n, steps = jax.tree.leaves(both), both[0].shape[-2], _steps(given)
-    mine = [leaf.reshape(records, -1, leaf.shape[-2]) for leaf in itertools.compress(data, own[1:])]
+) -> Results:
+    """`own` says of each array of the data whether each record has its own."""
+    (data, structure), starts, steps = jax.tree.flatten(both[1]), both[0], _steps(given)
+    mine = [leaf.reshape(records, -1, leaf.shape[-2]) for leaf in itertools.compress(data, own)]
 
-    # A step's inputs are x, each record's own data, and a one for the data that all share.
-    edges = np.cumsum([n, *(leaf.shape[-1] for leaf in mine), not all(own[1:])])
-    start, *units, one = np.split(np.eye(edges[-1], dtype=x.dtype), edges[:-1])
-    each = iter(units)
-    data = [next(each) if o else leaf * one for leaf, o in zip(data, own[1:], strict=True)]
-    matrices = find(given, start, jax.tree.unflatten(jax.tree.structure(both[1]), data), one)
+    # A chunk's inputs are the starts, the last first; each record's own data, step by step; and a
+    # one for the data that all share.
+    states, rows = [x.shape[-2] for x in starts[::-1]], [leaf.shape[-1] for leaf in mine]
+    edges, has_one = np.cumsum([*states, size * sum(rows)]), not all(own)
+    wide = edges[-1] + has_one + -(edges[-1] + has_one) % _LANES
+    *firsts, units, ones = np.split(np.eye(wide, dtype=starts[0].dtype), edges)
+    units = np.tile(units.reshape(size, -1, wide), (-(-steps // size), 1, 1))[:steps]
+    each = iter(np.split(units, np.cumsum(rows), axis=1))
+    data = [next(each) if o else leaf * ones[:1] for leaf, o in zip(data, own, strict=True)]
+    matrices = find(given, firsts[::-1], jax.tree.unflatten(structure, data))
 
-    apply = functools.partial(_apply_chunks, steps, len(one), reverse)
-    x = jnp.broadcast_to(x[..., 0], (records, n))
-    return _in_blocks(apply, matrices, (x, mine), _BLOCK_BYTES // (steps * n * x.dtype.itemsize))
+    starts = [jnp.broadcast_to(x[..., 0], (records, x.shape[-2])) for x in starts]
+    most = _BLOCK_BYTES // (steps * states[-1] * starts[0].dtype.itemsize)
+    apply = functools.partial(_apply_chunks, steps, len(ones))
+    return _in_blocks(apply, matrices, (starts, mine), most)
 
 
 def _chunk_size(steps: int, readings: int) -> int:
@@ -129,79 +158,98 @@ def _chunk_size(steps: int, readings: int) -> int:
 
 
 def _chunk_matrices(
-    step: LinearMap,
-    reverse: bool,
+    sweep: Callable[..., Results],
     size: int,
-    given: Coefficients,
-    start: Float[Array, "state input"],
-    data: tuple,
-    one: Float[Array, "_ input"],
-) -> tuple[Float[Array, "chunk state wide"], PyTree]:
-    """The matrices for each chunk's change in x and for its outputs, from a step of unit columns.
+    given: Sequence[Coefficients],
+    starts: Sequence[Float[Array, "_ wide"]],
+    data: PyTree,
+) -> Results:
+    """The matrices for each chunk's change in x and for its outputs: the sweeps of unit columns.
 
     A small change keeps its digits apart from x, and its rounding then does not add up over time.
     """
-    (tree, stacked, length), steps, n = given, _steps(given), len(start)
-    each = map_steps(functools.partial(_turn, step, start), (tree, data), stacked)
-    to_next, to_outputs = in_chunks(each, size)
+    steps, length = _steps(given), given[0].length
     if length is not None or steps % size:
-        is_real = jnp.arange(steps + -steps % size) < (steps if length is None else length)
-        to_next = jnp.where(is_real.reshape(-1, size, 1, 1), to_next, start)
+        length = (steps if length is None else length) - jnp.arange(0, steps, size)
 
-    # A chunk's inputs are its start, the data of each step, and the one.
-    readings = start.shape[1] - n - len(one)
-    unit = np.eye(n + size * readings + len(one), dtype=start.dtype)
-    first, own, last = np.split(unit, [n, n + size * readings])
-    data_of = np.hstack([own.reshape(size, readings, len(unit)), np.tile(last, (size, 1, 1))])
+    def chunk(trees: list, stacked: list, data: PyTree, length: Array | None) -> Results:
+        given = [Coefficients(*each, length) for each in zip(trees, stacked, strict=True)]
+        results = sweep(given, varying_like(given, starts), data, fast=False)
+        return [(end - x, outputs) for x, (end, outputs) in zip(starts, results, strict=True)]
 
-    def turn(x: Array, entries: tuple) -> tuple[Array, Array]:
-        inputs = jnp.hstack([x, jnp.broadcast_to(entries[1], (len(x), *entries[1].shape))])
-        return mm(entries[0], inputs), inputs
-
-    x = varying_like(to_next, jnp.broadcast_to(first, (len(to_next), *first.shape)))
-    end, inputs = lax.scan(turn, x, (to_next.swapaxes(0, 1), data_of), reverse=reverse)
-    return end - x, jax.tree.map(lambda M: mm(M, inputs.swapaxes(0, 1)), to_outputs)
+    trees, stacked, _ = zip(*given, strict=True)
+    axes = jax.tree.map(lambda leaf: 0 if leaf.ndim == 3 else None, (trees, data))
+    trees, data = jax.tree.map(lambda x: in_chunks(x, size) if x.ndim == 3 else x, (trees, data))
+    return jax.vmap(chunk, (axes[0], 0, axes[1], 0))(trees, in_chunks(stacked, size), data, length)
 
 
 def _apply_chunks(
     steps: int,
     ones: int,
-    reverse: bool,
-    to_change: Float[Array, "chunk state wide"],
-    to_outputs: PyTree,
-    records: tuple[Float[Array, "record state"], list[Float[Array, "record #time size"]]],
-) -> tuple[Float[Array, "record state 1"], PyTree]:
-    (x, data), (count, n, width) = records, to_change.shape
-    size, none = jax.tree.leaves(to_outputs)[0].shape[1], jnp.zeros((len(x), steps, 0), x.dtype)
-
-    def hop(x: Array, change: Array, push: Array) -> tuple[Array, Array]:
-        return x + (mm(x, change.T) + push), x
-
-    def output(matrices: Float[Array, "chunk step row wide"]) -> Array:
-        rows = mm(inputs, matrices.reshape(count, -1, width).mT).swapaxes(0, 1)
-        return rows.reshape(len(x), count * size, -1, 1)[:, :steps]
-
-    rows = jnp.dstack([none, *(jnp.broadcast_to(y, (len(x), steps, y.shape[2])) for y in data)])
-    rows = jnp.pad(jnp.where(jnp.isnan(rows), 0, rows), ((0, 0), (0, count * size - steps), (0, 0)))
-    rows = rows.reshape(len(x), count, size * rows.shape[2]).swapaxes(0, 1)
+    matrices: Results,
+    records: tuple[list[Float[Array, "record _"]], list[Float[Array, "record #time _"]]],
+) -> Results:
+    (starts, data), (count, size, *_) = records, jax.tree.leaves(matrices[0][1])[0].shape
+    total, none = len(starts[0]), jnp.zeros((len(starts[0]), steps, 0), starts[0].dtype)
+    rows = jnp.dstack([none, *(jnp.broadcast_to(y, (total, steps, y.shape[2])) for y in data)])
+    rows = jnp.where(jnp.isfinite(rows), rows, 0)
+    rows = jnp.pad(rows, ((0, 0), (0, count * size - steps), (0, 0)))
+    rows = rows.reshape(total, count, size * rows.shape[2]).swapaxes(0, 1)
     inputs = jnp.pad(rows, ((0, 0), (0, 0), (0, ones)), constant_values=1)
-    hops = to_change[..., :n], mm(inputs, to_change[..., n:].mT)
-    x, starts = scan_steps(hop, varying_like(hops, x), (), hops, reverse=reverse)
-    inputs = jnp.dstack([starts, inputs])
-    return x[..., None], jax.tree.map(output, to_outputs)
+
+    def output(M: Float[Array, "chunk step row wide"]) -> Float[Array, "record time row 1"]:
+        M = M[..., -inputs.shape[2] :].reshape(count, -1, inputs.shape[2])
+        return mm(inputs, M.mT).swapaxes(0, 1).reshape(total, count * size, -1, 1)[:, :steps]
+
+    results = []
+    for x, (to_change, to_outputs), reverse in zip(starts, matrices, (False, True), strict=False):
+        *_, F, G = jnp.split(to_change, [-inputs.shape[2] - x.shape[1], -inputs.shape[2]], axis=2)
+        x, each = _hops(reverse, F, x, mm(inputs, G.mT))
+        inputs = jnp.dstack([each, inputs])
+        results.append((x[..., None], jax.tree.map(output, to_outputs)))
+    return results
+
+
+def _hop_loop(
+    reverse: bool,
+    F: Float[Array, "chunk state state"],
+    x: Float[Array, "record state"],
+    pushes: Float[Array, "chunk record state"],
+) -> tuple[Float[Array, "record state"], Float[Array, "chunk record state"]]:
+    """The last x, and each chunk's first. A few states go quickest with the records as columns."""
+    is_small = x.shape[1] <= _FEW_STATES
+
+    def turned(x: Array) -> Array:
+        return x.mT if is_small else x
+
+    def hop(x: Array, F: Array, push: Array) -> tuple[Array, Array]:
+        return x + ((mm(F, x) if is_small else mm(x, F.T)) + push), x
+
+    x, entries = varying_like((F, pushes), turned(x)), (F, turned(pushes))
+    return jax.tree.map(turned, scan_steps(hop, x, entries, reverse=reverse))
+
+
+_hops = jax.custom_jvp(_hop_loop, nondiff_argnums=(0,))
+
+
+@_hops.defjvp
+def _(reverse: bool, arguments: tuple, dots: tuple) -> tuple:
+    """A change in F is one more push. So its gradient is one product, outside the loop."""
+    values, (dF, dx, dpushes) = _hops(reverse, *arguments), dots
+    return values, _hop_loop(reverse, arguments[0], dx, dpushes + mm(values[1], dF.mT))
 
 
 def _in_blocks(
-    function: Callable[..., PyTree], shared: tuple, records: PyTree, most: int
+    function: Callable[..., PyTree], shared: PyTree, records: PyTree, most: int
 ) -> PyTree:
     """`function` of about `most` records at a time. A CPU takes such blocks in turn."""
     total, most = len(jax.tree.leaves(records)[0]), max(most, _LEAST_BLOCK)
     if total <= 2 * most:
-        return function(*shared, records)
+        return function(shared, records)
     size = next((size for size in range(most, most // 4, -1) if total % size == 0), most)
-    blocks = jax.vmap(functools.partial(kernel, function, *shared))(in_chunks(records, size))
+    blocks = jax.vmap(functools.partial(kernel, function, shared))(in_chunks(records, size))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], blocks)
 
 
-def _steps(given: Coefficients) -> int:
-    return len(jax.tree.leaves(given.stacked)[0])
+def _steps(given: Sequence[Coefficients]) -> int:
+    return len(jax.tree.leaves(given[0].stacked)[0])

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PyTree
 from kfjax._backend import compiled
 from kfjax._engine.gains import Gains, gains
 from kfjax._engine.loop import ForwardResult, Output, StepResult, deviance_of, first_columns
-from kfjax._engine.means import Coefficients, recursion
+from kfjax._engine.means import Coefficients, Results, recursion
 from kfjax._engine.method import Method
 from kfjax._engine.problem import Problem, System
 from kfjax._engine.smoother import Backward, Smooth
@@ -28,8 +28,8 @@ def forward_in_two(method: Method, problem: Problem, output: Output) -> ForwardR
     """`run_forward`, for a step that ignores the data."""
     found, step = gains(method, problem.system, problem.observed), method.step
     system = problem.system if step.is_optimal else step.prepare(problem.system)
-    arguments = _for_means(found, problem._replace(system=system))
-    means = recursion(step_mean, *arguments, widens=method.widens_for(system))
+    given, x, data = _for_means(found, problem._replace(system=system))
+    [means] = recursion([step_mean], [given], [x], data, widens=method.widens_for(system))
     return _result(system, found, means, output)
 
 
@@ -38,16 +38,18 @@ def smooth_in_two(method: Method, problem: Problem, output: Output) -> tuple[For
     found, system = gains(method, problem.system, problem.observed, smooths=True), problem.system
     assert found.backward is not None
 
-    def both_ways(backward: Backward, given: Coefficients, *rest: PyTree, fast: bool) -> tuple:
-        _, (_, estimate) = means = recursion(step_mean, given, *rest)
-        return means, smoothed(backward, given.stacked[0].K, estimate, given.length)
+    given, x, data = _for_means(found, problem)
+    back, last = way_back(found.backward, found.gain.K, system.length, x)
+
+    def both_ways(*arguments: PyTree, fast: bool) -> Results:
+        return recursion([step_mean, step_back], *arguments)
 
     # The way back must undo the errors of the early means, so nothing is rounded in between.
-    arguments = found.backward.for_means, *_for_means(found, problem)
+    arguments = [given, back], [x, last], data
     if method.widens_for(system):
-        means, mean = compiled(both_ways, *arguments, widens=True, shares=2)
+        means, (_, mean) = compiled(both_ways, *arguments, widens=True, shares=1)
     else:
-        means, mean = both_ways(*arguments, fast=False)
+        means, (_, mean) = both_ways(*arguments, fast=False)
     return _result(system, found, means, output), Smooth(mean, **found.backward.moments)
 
 
@@ -68,23 +70,25 @@ def _result(system: System, found: Gains, means: tuple, output: Output) -> Forwa
 
 
 def step_mean(
-    x: Columns, A: Array, C: Array, observed: ObservedNow, gain: Gain, y: Array, drive: Array | None
-) -> tuple[Columns, tuple]:
-    """Take a predicted mean through both updates, with a given gain."""
-    estimate = update_mean(gain, x, C, y, observed)
-    return predict_mean_after(A, gain, estimate, drive), (x, estimate)
+    x: Columns, data: tuple, A: Array, C: Array, observed: ObservedNow, gain: Gain
+) -> tuple[Columns, tuple[Columns, Estimate]]:
+    """Take a predicted mean through both updates, with a given gain. `data` are y and the drive."""
+    estimate = update_mean(gain, x, C, data[0], observed)
+    return predict_mean_after(A, gain, estimate, data[1]), (x, estimate)
 
 
-def smoothed(
-    backward: Backward, K: Array, estimate: Estimate, length: Array | None
-) -> Float[Array, "time state column"]:
-    """The smoother's means, from the filter's at each step."""
+def step_back(
+    later: Float[Array, "2*state column"], means: tuple[Columns, Estimate], back: Backward, K: Array
+) -> tuple[Float[Array, "2*state column"], Columns]:
+    """The smoother's mean, from the filter's at the same step."""
+    (r, surprise), (_, (mean, e, _)) = jnp.split(later, 2), means
+    moved = mm(back.shift, jnp.where(back.regresses, surprise, r))
+    return jnp.vstack([mm(back.carry, r) + mm(back.push, e), moved + mm(K, e)]), mean + moved
 
-    def step(later: Columns, back: Backward, K: Array, e: Array) -> tuple[Columns, Columns]:
-        r, surprise = jnp.split(later, 2)
-        moved = mm(back.shift, jnp.where(back.regresses, surprise, r))
-        return jnp.vstack([mm(back.carry, r) + mm(back.push, e), moved + mm(K, e)]), moved
 
-    (mean, e, _), given = estimate, Coefficients((), (backward, K), length)
-    last: Float[Array, "2*state column"] = jnp.zeros((2 * mean.shape[1], e.shape[2]), e.dtype)
-    return mean + recursion(step, given, last, (e,), reverse=True)[1]
+def way_back(
+    backward: Backward, K: Array, length: Array | None, x: Columns
+) -> tuple[Coefficients, Float[Array, "2*state column"]]:
+    """What `step_back` reads, and its start, for means like x."""
+    last = jnp.zeros((2 * len(x), x.shape[1]), x.dtype)
+    return Coefficients((), (backward.for_means, K), length), last

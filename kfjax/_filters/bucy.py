@@ -152,7 +152,7 @@ def intervals_of(call: Call) -> tuple[Interval, Bool[Array, ""]]:
     """The intervals of a record, and whether its values are valid."""
     plant, y, u, dt = _with_densities(call), call.y, call.u, call.intervals
     assert dt is not None
-    observed = ~jnp.isnan(y)
+    observed = call.is_read
     net = net_measurements(plant, jnp.where(observed, y, 0), u)
     valid = plant._valid() & is_definite(plant.R) & all_finite(dt, u, net) & jnp.all(dt >= 0)
     # Nothing is reported beyond the last stamp, so nothing should be able to overflow there.

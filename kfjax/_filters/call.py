@@ -61,7 +61,7 @@ class Call(NamedTuple):
     length: Int[Array, ""] | None = None
     gate: Gate | None = None
     intervals: Float[Array, " time"] | None = None  # from each stamp to the next, if continuous
-    observed: Bool[Array, "time output"] | None = None  # if all members of a batch have these gaps
+    observed: Bool[Array, "time output"] | None = None  # if not just where y is no NaN
     has_valid_model: np.bool_ | None = None  # these are set if that was seen before compiling
     has_valid_data: np.bool_ | None = None
     has_noisy_sensors: np.bool_ | None = None
@@ -93,9 +93,14 @@ class Call(NamedTuple):
         return all_finite(self.u) & ~jnp.isinf(self.y).any()
 
     def cleaned(self) -> "Call":
-        """The same call with zero for each infinite reading, and each input that is not finite."""
+        """The same call with a gap for each infinite reading, and zero for each bad input."""
         u = None if self.u is None else jnp.where(jnp.isfinite(self.u), self.u, 0)
-        return self._replace(y=jnp.where(jnp.isinf(self.y), 0, self.y), u=u)
+        observed = jnp.isfinite(self.y) if self.observed is None else self.observed
+        return self._replace(u=u, observed=observed)
+
+    @property
+    def is_read(self) -> Bool[Array, "time output"]:
+        return ~jnp.isnan(self.y) if self.observed is None else self.observed
 
     def problem(self, P0: Float[Array, "state state"] | None = None) -> Problem:
         """What a pass takes, with any `P0` for the model's. Invalid values make its start NaN."""
@@ -135,8 +140,7 @@ class Call(NamedTuple):
         system = system._replace(usage=Usage(y.dtype))
         net = y[..., None] if C is None else net_measurements(model, y, u)
         record = Record(nan_unless(all_finite(means, u), x0[:, None]), net, model._drive(u))
-        observed = ~jnp.isnan(y) if self.observed is None else self.observed
-        return Problem(system, observed[..., None], record)
+        return Problem(system, self.is_read[..., None], record)
 
     def step(self, form: Step) -> Step:
         """A form of the step, behind the gate and within the linearisation if there are any."""

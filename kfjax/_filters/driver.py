@@ -97,7 +97,7 @@ class Task(Generic[Result]):
         return dataclasses.replace(self, call=self.call.padded(padding))
 
     def cleaned(self) -> Self:
-        """The same task with numbers in place of invalid data."""
+        """The same task with invalid data set aside."""
         return dataclasses.replace(self, call=self.call.cleaned())
 
     def trimmed(self, result: Result, padding: Padding) -> Result:
@@ -144,7 +144,7 @@ def _decided(task: Task[Result], method: Method) -> tuple[Task[Result], Method]:
         else task.call
     )
     if (members := members_of(call.y)) is not None:
-        gaps = np.isnan(members)
+        gaps = ~np.isfinite(members)
         method = method.replace(may_share=bool((gaps == gaps[0]).all()))
         call = call._replace(observed=~gaps[0]) if method.may_share else call
         if call.u is None and not np.isinf(members).any():

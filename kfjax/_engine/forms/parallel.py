@@ -16,6 +16,7 @@ from kfjax._backend import for_all
 from kfjax._core.arrays import nan_unless
 from kfjax._engine.forms.covariance import COVARIANCE, CovarianceForm
 from kfjax._engine.loop import ForwardResult, Output, StepResult, deviance_of, first_columns
+from kfjax._engine.means import one_sweep
 from kfjax._engine.problem import Observed, Problem, System
 from kfjax._engine.smoother import (
     Smooth,
@@ -25,7 +26,7 @@ from kfjax._engine.smoother import (
     predicted,
     regress,
 )
-from kfjax._engine.two_passes import smoothed, step_mean
+from kfjax._engine.two_passes import step_back, step_mean, way_back
 from kfjax._engine.updates import (
     NOISE_STEPS,
     Covariance,
@@ -101,10 +102,7 @@ def forward(problem: Problem, output: Output) -> ForwardResult:
     data = padded_like(record.y, x0), padded_like(record.drive, x0)
 
     def means(x: Array) -> tuple:
-        def one(x: Array, A: Array, C: Array, observed: Array, data: tuple, gain: Gain) -> tuple:
-            return step_mean(x, A, C, observed, gain, *data)
-
-        return map_steps(one, (x, system.A, system.C, observed, data), (gains,))
+        return map_steps(step_mean, (x, data, system.A, system.C, observed), (gains,))
 
     L, b = map_steps(closed_loop, (system,), (gains,)), means(jnp.zeros_like(x0))[0]
     L, b = prefixes(_chain, (L, b.at[0].add(mm(L[0], x0))))
@@ -152,7 +150,8 @@ def backward(system: System, gains: Gain, estimates: Estimate) -> Smooth:
 
     def by_loop() -> Smooth:
         backward = on_covariances(system, gains, False, False)[0]
-        mean = smoothed(backward.for_means, gains.K, estimates, system.length)
+        given, last = way_back(backward, gains.K, system.length, estimates.mean[0])
+        _, mean = one_sweep(step_back, given, last, (None, estimates), False, True)
         return Smooth(mean, **backward.moments)
 
     is_exact = diagonal(error) <= map_steps(allowed, (system,), (gains, cov))
