@@ -92,7 +92,7 @@ def for_records(
         if not own:
             return together(mapped, *leaves)
         # A CPU is several times slower to compare a whole batch than each member in turn.
-        alike = ((x == x[:1]).reshape(len(x), -1).all(1) for x in own)
+        alike = ((x == x[:1]).all(1) for x in (x.reshape(len(x), -1) for x in own))
         agree = for_all(once(functools.reduce(lax.bitwise_and, alike)).all())
         usual = functools.partial(together, mapped)
         if max(x.size * x.dtype.itemsize for x in leaves) > _LARGE_BYTES:

@@ -72,10 +72,9 @@ def cpu_product(A: Array, B: Array) -> Array:
         parts = (slice(k, k + depth) for k in range(0, max(A.shape[-1], 1), depth))
         return functools.reduce(lax.add, (_as_sum(A[..., k], B[..., k, :]) for k in parts))
     (i, k), j = A.shape[-2:], B.shape[-1]
-    is_small = i * j <= FEW_ENTRIES or (i <= _WRITTEN_OUT and j <= FEW_ENTRIES)
     if 0 < k <= _WRITTEN_OUT and A.ndim == 2 and i <= _WRITTEN_OUT:
         return _written_out(A, B)
-    if 0 < k <= _WRITTEN_OUT and A.ndim > 2 and is_small:
+    if 0 < k <= _WRITTEN_OUT and A.ndim > 2 and i * j <= FEW_ENTRIES:
         return lax.optimization_barrier(_written_out(A, B))  # or each reader would repeat it
     return _by_library(A, B)
 

@@ -203,7 +203,8 @@ def _apply_chunks(
 
     results = []
     for x, (to_change, to_outputs), reverse in zip(starts, matrices, (False, True), strict=False):
-        *_, F, G = jnp.split(to_change, [-inputs.shape[2] - x.shape[1], -inputs.shape[2]], axis=2)
+        own = to_change[..., -inputs.shape[2] - x.shape[1] :]
+        F, G = jnp.split(own, [x.shape[1]], axis=2)
         x, each = _hops(reverse, F, x, mm(inputs, G.mT))
         inputs = jnp.dstack([each, inputs])
         results.append((x[..., None], jax.tree.map(output, to_outputs)))
