@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 # A number, nested list, NumPy or JAX array, masked array, or pandas object.
 Numbers = Any
@@ -209,9 +210,16 @@ def all_finite(*trees: PyTree) -> Bool[Array, ""]:
     return functools.reduce(operator.and_, [jnp.isfinite(part).all() for part in parts])
 
 
+def where(condition: ArrayLike, x: ArrayLike, y: ArrayLike) -> Array:
+    """`jnp.where`, which is a call of its own for each shape, and takes three times as long."""
+    dtype, shape = jnp.result_type(x, y), lax.broadcast_shapes(*map(np.shape, (condition, x, y)))
+    x, y = (jnp.broadcast_to(lax.convert_element_type(each, dtype), shape) for each in (x, y))
+    return lax.select(jnp.broadcast_to(condition, shape), x, y)
+
+
 def nan_unless(ok: Bool[Array, ""], tree: Tree) -> Tree:
     """Turn a pytree, and its derivatives, to NaN if `ok` is False."""
-    return jax.tree.map(lambda leaf: leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype), tree)
+    return jax.tree.map(lambda leaf: leaf * where(ok, np.ones((), leaf.dtype), np.nan), tree)
 
 
 def numpy_for(*values: PyTree) -> ModuleType:

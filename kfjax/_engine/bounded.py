@@ -12,6 +12,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Int, PyTree
 
 from kfjax._backend import SMALL_BUFFER
+from kfjax._core.arrays import where
 from kfjax._linalg.scan import in_chunks, scan_steps
 
 Tree = TypeVar("Tree")
@@ -69,7 +70,7 @@ def scan_record(
         idle = carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes[1])
         if fast or traced.jaxpr.effects:
             return lax.cond(k < bound, lambda: take(carry, entries), lambda: idle)
-        return jax.tree.map(lambda *pair: jnp.where(k < bound, *pair), take(carry, entries), idle)
+        return jax.tree.map(lambda *pair: where(k < bound, *pair), take(carry, entries), idle)
 
     each = turn if fast else jax.checkpoint(turn, prevent_cse=False, policy=_POLICY)
 

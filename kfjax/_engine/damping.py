@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from kfjax._core.arrays import where
 from kfjax._engine.updates import Covariance, ObservedNow
 from kfjax._linalg.factor import semidefinite_whitener
 from kfjax._linalg.small import epsilon, eye, mm
@@ -30,13 +31,13 @@ def share_of_step(
     def is_too_long(share: Array) -> Bool[Array, ""]:
         linear = r + share * move
         error = residuals(share) - linear
-        error = jnp.where(abs(error) <= 4 * epsilon(r) * abs(data), 0, error)
+        error = where(abs(error) <= 4 * epsilon(r) * abs(data), 0, error)
         gain = share * (2 - share) * jnp.sum(move**2) + epsilon(r) ** 0.75 * jnp.sum(r**2)
         is_good = jnp.sum(error * (2 * linear + error)) <= gain / 2
         return ~is_good & jnp.isfinite(gain) & (share > 0)
 
     def halved(share: Array) -> Array:
-        return jnp.where(share > _SHORTEST, share / 2, 0)
+        return where(share > _SHORTEST, share / 2, 0)
 
     return lax.while_loop(is_too_long, halved, jnp.ones((), r.dtype))
 
@@ -46,4 +47,4 @@ def sensor_weights(
 ) -> Float[Array, "output output"]:
     """The whitener of the readings. An exact sensor counts as one far more precise than P."""
     least = epsilon(R) ** 0.5 * eye(len(R), R) * mm(C, P, C.T)
-    return semidefinite_whitener(jnp.where(observed & observed.T, jnp.where(R == 0, least, R), 0))
+    return semidefinite_whitener(where(observed & observed.T, where(R == 0, least, R), 0))

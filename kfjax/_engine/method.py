@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from kfjax._backend import Noted, compiled, for_all
-from kfjax._core.arrays import Tree
+from kfjax._core.arrays import Tree, where
 from kfjax._core.pytrees import static, structure
 from kfjax._engine.problem import System
 from kfjax._engine.step import Step
@@ -82,6 +82,6 @@ class Method:
 def prepared(step: Step, system: System) -> System:
     """The system as a step needs it, with P0 from its kept factor, which float32 rounds less."""
     if (F := system.start_factor) is not None and system.is_float32:
-        lost = jnp.where(jnp.any(F != 0), mm(F, F.T) - system.P0, 0)
+        lost = where(jnp.any(F != 0), mm(F, F.T) - system.P0, 0)
         system = system._replace(P0=system.P0 + lax.stop_gradient(lost))
     return step.prepare(system)

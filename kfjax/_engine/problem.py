@@ -4,11 +4,11 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from kfjax._core.arrays import where
 from kfjax._linalg.small import diagonal, mv
 
 Observed = Bool[Array, "time output 1"]  # True where observed
@@ -92,5 +92,5 @@ def noise_scale_of(
     if A.ndim == 3:
         A = A.max(0)
     if noise_scale.ndim == 2:
-        noise_scale = jnp.where(noise_scale > 0, noise_scale, noise_scale.max(0)).min(0)
-    return lax.fori_loop(1, len(A), lambda _, r: jnp.where(r > 0, r, mv(A, r)), noise_scale)
+        noise_scale = where(noise_scale > 0, noise_scale, noise_scale.max(0)).min(0)
+    return lax.fori_loop(1, len(A), lambda _, r: where(r > 0, r, mv(A, r)), noise_scale)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
+from kfjax._core.arrays import where
 from kfjax._engine.problem import Problem, System
 from kfjax._engine.step import LinearStep, Step, Wrapper
 from kfjax._engine.updates import Gain, ObservedNow
@@ -54,11 +55,11 @@ class _Settling(Wrapper, LinearStep):
 
         def work_out(memo: _Memo) -> _Memo:
             new = _whole_step(self.inner, system, memo.cov_state, observed)
-            age = jnp.where(is_same, memo.age + 1, 0)
+            age = where(is_same, memo.age + 1, 0)
 
             def look() -> tuple:  # at the last step too, or P might be oscillating
                 is_calm = self._is_near(_watched(*new), memo.anchor, _watched(*memo[:3]))
-                return jnp.where(is_calm & (age > _WINDOW), -1, age), _watched(*new)
+                return where(is_calm & (age > _WINDOW), -1, age), _watched(*new)
 
             is_due = age % _WINDOW == _WINDOW - 1
             return _Memo._make(
@@ -75,7 +76,7 @@ class _Settling(Wrapper, LinearStep):
 
     def _is_near(self, now: tuple, *earlier: tuple) -> Bool[Array, ""]:
         cov_state, K, pivots = now
-        reach = jnp.where(pivots > 0, abs(K) / pivots, 0).sum(1, keepdims=True)
+        reach = where(pivots > 0, abs(K) / pivots, 0).sum(1, keepdims=True)
         scales = jax.tree.leaves((self.inner.scale(cov_state), reach * pivots, pivots))
         parts = zip(scales, *map(jax.tree.leaves, (now, *earlier)), strict=True)
         are_near = [

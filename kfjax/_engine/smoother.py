@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from kfjax._core.arrays import all_finite, nan_unless
+from kfjax._core.arrays import all_finite, nan_unless, where
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.problem import System
 from kfjax._engine.updates import (
@@ -75,9 +75,9 @@ class Backward(NamedTuple):
 
 
 class Choices(NamedTuple):
-    """How each step went back: which pass it took, and for a regression the whitener of P⁻."""
+    """How each step went back: by a regression with this whitener of P⁻, or if it is zero not."""
 
-    choice: Int[Array, " time"]
+    is_sound: Bool[Array, " time"]  # False if neither pass would do
     Z: Float[Array, "time state state"]
 
 
@@ -123,10 +123,6 @@ class _Later(NamedTuple):
     errors: tuple[Covariance, Covariance]  # in M and in cov, while both passes are formed
 
 
-# Which pass a step takes: Bryson and Frazier's, Rauch, Tung and Striebel's, or neither will do.
-_ADJOINT, _REGRESSION, _NEITHER = range(3)
-
-
 def on_covariances(
     system: System, gains: Gain, for_tangents: bool, fast: bool
 ) -> tuple[Backward, Choices, Bool[Array, ""]]:
@@ -139,7 +135,7 @@ def on_covariances(
 
     def step(later: _Later, system: System, gain: Gain) -> tuple:
         choices, errors, chosen = _judged(system, gain, later, digits)
-        cov, cross_cov, shift = nan_unless(choices.choice != _NEITHER, chosen)
+        cov, cross_cov, shift = nan_unless(choices.is_sound, chosen)
         M = _curvature(system, gain, later.M)
         for_means = shift, _regressors(choices.Z), *_for_adjoint(system, gain)
         backward = Backward(nonnegative(cov), cross_cov, *for_means)
@@ -150,7 +146,7 @@ def on_covariances(
     first, (backward, choices) = scan_record(
         step, last, (system,), stacked, length=system.length, fast=fast, reverse=True
     )
-    return backward, choices, all_finite(first.cov) & jnp.all(choices.choice != _NEITHER)
+    return backward, choices, all_finite(first.cov) & jnp.all(choices.is_sound)
 
 
 def as_chosen(system: System, gains: Gain, choices: Choices) -> Backward:
@@ -160,13 +156,13 @@ def as_chosen(system: System, gains: Gain, choices: Choices) -> Backward:
     `E = X' - G P⁻`, which is left. At a singular P⁻ that is zero, but its tangent need not be.
     """
 
-    def parts(system: System, gain: Gain, choice: Array, Z: Covariance) -> tuple[Array, ...]:
+    def parts(system: System, gain: Gain, is_sound: Array, Z: Covariance) -> tuple[Array, ...]:
         (G, D), ahead = regress(system, gain, Z), predicted(system, gain)
-        E = jnp.where(_regressors(Z).T, 0, lagged(system, gain).T - mm(G, ahead))
-        return G, D, nan_unless(choice != _NEITHER, E), ahead
+        E = where(_regressors(Z).T, 0, lagged(system, gain).T - mm(G, ahead))
+        return G, D, nan_unless(is_sound, E), ahead
 
-    def for_means(system: System, gain: Gain, choice: Array, Z: Covariance) -> tuple:
-        G, _, E, _ = parts(system, gain, choice, Z)
+    def for_means(system: System, gain: Gain, is_sound: Array, Z: Covariance) -> tuple:
+        G, _, E, _ = parts(system, gain, is_sound, Z)
         return G + E, _regressors(Z), *_for_adjoint(system, gain)
 
     def step(later: tuple, system: System, gain: Gain, *chosen: Array) -> tuple:
@@ -206,7 +202,7 @@ def _judged(system: System, gain: Gain, later: _Later, digits: float) -> tuple:
     quick = symmetric(P - mm(X.T, MX)), X - mm(ahead, MX), X.T
 
     def accept() -> tuple:
-        return Choices(jnp.int32(_ADJOINT), zero), (zero, zero), quick
+        return Choices(jnp.array(True), zero), (zero, zero), quick
 
     def compare() -> tuple:
         G, D = regress(system, gain, Z := semidefinite_whitener(ahead))
@@ -220,10 +216,9 @@ def _judged(system: System, gain: Gain, later: _Later, digits: float) -> tuple:
         excess, quick_excess = ((diagonal(each) / allowed).max() for each in (error, quick_error))
         is_better = excess < quick_excess
         pairs = (regressed, error, Z), (quick, quick_error, zero)
-        chosen, error, Z = jax.tree.map(lambda *pair: jnp.where(is_better, *pair), *pairs)
-        choice = jnp.where(jnp.minimum(excess, quick_excess) <= 1, is_better, _NEITHER)
+        chosen, error, Z = jax.tree.map(lambda *pair: where(is_better, *pair), *pairs)
         errors = lax.stop_gradient((mm(L.T, in_M, L), error))
-        return Choices(choice.astype(jnp.int32), Z), errors, chosen
+        return Choices(jnp.minimum(excess, quick_excess) <= 1, Z), errors, chosen
 
     # The round-off in M is judged too, as it can fill the place of what has cancelled. The means
     # follow in the precision of the results, and cancel as the variances do.

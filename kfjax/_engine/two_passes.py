@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from kfjax._backend import compiled
+from kfjax._core.arrays import where
 from kfjax._engine.gains import Gains, gains
 from kfjax._engine.loop import ForwardResult, Output, StepResult, deviance_of, first_columns
 from kfjax._engine.means import Coefficients, Results, recursion
@@ -82,7 +83,7 @@ def step_back(
 ) -> tuple[Float[Array, "2*state column"], Columns]:
     """The smoother's mean, from the filter's at the same step."""
     (r, surprise), (_, (mean, e, _)) = jnp.split(later, 2), means
-    moved = mm(back.shift, jnp.where(back.regresses, surprise, r))
+    moved = mm(back.shift, where(back.regresses, surprise, r))
     return jnp.vstack([mm(back.carry, r) + mm(back.push, e), moved + mm(K, e)]), mean + moved
 
 

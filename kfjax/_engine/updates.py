@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import once
-from kfjax._core.arrays import nan_unless
+from kfjax._core.arrays import nan_unless, where
 from kfjax._linalg.small import (
     diagonal,
     epsilon,
@@ -129,12 +129,12 @@ def innovation_cov(P: Covariance, C: Array, R: Array) -> Float[Array, "output ou
 
 def on_observed(S: Array, observed: ObservedNow) -> Float[Array, "output output"]:
     """S with the identity in the rows and columns of missing channels."""
-    return jnp.where(observed & observed.T, S, eye(len(S), S))
+    return where(observed & observed.T, S, eye(len(S), S))
 
 
 def log_det(pivots: Float[Array, " output"], observed: ObservedNow) -> Float[Array, ""]:
     """`log det 2π S` over the observed channels, from the diagonal of the whitener."""
-    factors = jnp.where(observed[:, 0], pivots / math.sqrt(2 * math.pi), 1)
+    factors = where(observed[:, 0], pivots / math.sqrt(2 * math.pi), 1)
     if len(factors) % 2 == 0:  # logarithms are slow, and two square roots cannot overflow
         factors = factors[::2] * factors[1::2]
     return -2 * jnp.log(factors).sum()
@@ -152,7 +152,7 @@ def update_cov(
 ) -> Gain:
     """`K = P C' S⁻¹` and `P - K S K'`. `noise_scale` is what a step adds to each variance."""
     S = on_observed(innovation_cov(P, C, R), observed)
-    Z = once(jnp.where(observed, whitener(S, fast=fast), 0))
+    Z = once(where(observed, whitener(S, fast=fast), 0))
     H = mm(Z, mm(C, P))
     K = mm(H.T, Z)
     cov = symmetric(P) - mm(H.T, H)
@@ -230,7 +230,7 @@ def update_mean(
     gain: Gain, x: Columns, C: Array, y: Float[Array, "output column"], observed: ObservedNow
 ) -> Estimate:
     """`e = y - C x`, `x + K e` and `ν = Σ⁻¹ e`. The known inputs are already out of y."""
-    e = once(jnp.where(observed, y - mm(C, x), 0))
+    e = once(where(observed, y - mm(C, x), 0))
     return Estimate(x + mm(gain.K, e), e, gain.whitener.times(e))
 
 

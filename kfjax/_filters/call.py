@@ -17,6 +17,7 @@ from kfjax._core.arrays import (
     nan_unless,
     shape_error,
     to_device,
+    where,
 )
 from kfjax._core.padding import Padding
 from kfjax._engine import rounding
@@ -94,7 +95,7 @@ class Call(NamedTuple):
 
     def cleaned(self) -> "Call":
         """The same call with a gap for each infinite reading, and zero for each bad input."""
-        u = None if self.u is None else jnp.where(jnp.isfinite(self.u), self.u, 0)
+        u = None if self.u is None else where(jnp.isfinite(self.u), self.u, 0)
         observed = jnp.isfinite(self.y) if self.observed is None else self.observed
         return self._replace(u=u, observed=observed)
 
@@ -123,7 +124,7 @@ class Call(NamedTuple):
         else:
             x0, P0, valid = start.mean, symmetric(start.cov), valid & is_covariance(start.cov)
             factor = lax.stop_gradient(
-                jnp.where(valid & is_factor(start._factor, P0), start._factor, 0)
+                where(valid & is_factor(start._factor, P0), start._factor, 0)
             )
             if start._held is not None and u is not None:
                 x0 += start._held.correction(u[0])
@@ -175,8 +176,8 @@ class Call(NamedTuple):
         if self.is_linear:
             known = forcing(self.model.D, self.u, self.model.y_offset)
             return None if known is None else abs(known).reshape(-1, self.y.shape[1]).max(0)
-        least = jnp.where(jnp.isnan(first := self.y[:_SAMPLE]), jnp.inf, abs(first)).min(0)
-        return jnp.where(least < jnp.inf, least, 0)
+        least = where(jnp.isnan(first := self.y[:_SAMPLE]), jnp.inf, abs(first)).min(0)
+        return where(least < jnp.inf, least, 0)
 
 
 def _check_values(

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._backend import if_read, jit, members_of
-from kfjax._core.arrays import all_finite, is_concrete
+from kfjax._core.arrays import all_finite, is_concrete, where
 from kfjax._core.padding import Padding, is_eager, padding_for
 from kfjax._core.pytrees import structure
 from kfjax._engine import rounding
@@ -48,12 +48,12 @@ class Outcome(NamedTuple):
         is_final: Array | bool = True,
     ) -> Self:
         """`is_valid` speaks of the model and the start, and `is_sound` of the results."""
-        cause = jnp.where(is_valid, Status.BREAKDOWN, Status.INVALID_MODEL)
-        cause = jnp.where(call.data_are_valid(), cause, Status.INVALID_DATA)
-        warning = jnp.where(
+        cause = where(is_valid, Status.BREAKDOWN, Status.INVALID_MODEL)
+        cause = where(call.data_are_valid(), cause, Status.INVALID_DATA)
+        warning = where(
             rounded is not None and rounded.inaccurate.any(), Status.ROUND_OFF, Status.OK
         )
-        status = jnp.where(is_sound, warning, cause).astype(jnp.int32)
+        status = where(is_sound, warning, cause).astype(jnp.int32)
         return cls(is_sound & (warning == Status.OK), status, jnp.asarray(is_final), rounded)
 
     @property
@@ -118,7 +118,7 @@ def as_rows(
     for name, value in fields.items():
         if value is not None and name.endswith(("mean", "error", "innovation", "outlier")):
             row = value[..., 0]
-            rows[name] = jnp.where(is_used, row, jnp.nan) if name.endswith("innovation") else row
+            rows[name] = where(is_used, row, jnp.nan) if name.endswith("innovation") else row
     return rows
 
 
@@ -184,9 +184,9 @@ def _traced(task: Task[Result], method: Method) -> Result:
     result, is_valid = task.traced(*task.cleaned().run(method)), call.data_are_valid()
 
     def marked(leaf: Array) -> Array:
-        return jnp.where(is_valid, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
+        return where(is_valid, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
 
     if isinstance(result := jax.tree.map(marked, result), jax.Array):
         return result
-    status = jnp.where(is_valid, result.status, Status.INVALID_DATA).astype(jnp.int32)
+    status = where(is_valid, result.status, Status.INVALID_DATA).astype(jnp.int32)
     return result._with(ok=result.ok & is_valid, status=status)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from kfjax._core.arrays import where
 from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric
 from kfjax._linalg.solve import solve
 
@@ -54,7 +55,7 @@ def lyapunov_doubling(A: Square, Q: Square) -> Square:
         return mm(A, A), X + mm(A, X, A.T), k + 1
 
     A, X, _ = lax.while_loop(unfinished, double, (A, Q, 0))
-    return jnp.where(largest(A) <= epsilon(A), X, jnp.nan)
+    return where(largest(A) <= epsilon(A), X, jnp.nan)
 
 
 def growth(A: Square) -> tuple[Float[Array, ""], Square]:
@@ -79,7 +80,7 @@ def growth(A: Square) -> tuple[Float[Array, ""], Square]:
     start = (A / size, jnp.log(size), jnp.zeros_like(size), 0)
     power, log_size, before, _ = lax.while_loop(unfinished, square, start)
     rate = (log_size - before) / 2.0 ** (_horizon(A) - 1)
-    return jnp.where(log_size <= decayed, -jnp.inf, rate), power
+    return where(log_size <= decayed, -jnp.inf, rate), power
 
 
 def cayley(A: Square, shift: Float[Array, ""]) -> tuple[Square, Square]:

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from kfjax._backend import when
-from kfjax._core.arrays import nan_unless
+from kfjax._core.arrays import nan_unless, where
 from kfjax._linalg.small import diagonal, eye, mm, symmetric
 
 State = TypeVar("State")
@@ -110,7 +110,7 @@ def _double(step: _Step) -> _Step:
     unit, rest, integral, noise = step
     F = step.transition
     rest = (unit[:, None] + unit) * rest + mm(rest, rest)
-    released = jnp.where(diagonal(rest) < -0.5, unit, 0)
+    released = where(diagonal(rest) < -0.5, unit, 0)
     return _Step(
         unit - released,
         rest + released * eye(len(F), F),

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from kfjax._core.arrays import where
 from kfjax._linalg.small import (
     HALF_DIGITS,
     LOOPED,
@@ -33,7 +34,7 @@ def over_time(function: Callable[..., Any], *matrices: Array) -> Any:
 
 def _inverse_root(x: Array, least: Array | float) -> Array:
     """`1 / sqrt(x)`, or zero where x is at most `least`. NaN stays NaN."""
-    return jnp.where(x <= least, 0, lax.rsqrt(jnp.where(x <= least, 1, x)))
+    return where(x <= least, 0, lax.rsqrt(where(x <= least, 1, x)))
 
 
 def _cholesky_rows(rows: Float[Array, "n k"], least: Array | float, *, pivoting: bool) -> Array:
@@ -48,9 +49,9 @@ def _cholesky_rows(rows: Float[Array, "n k"], least: Array | float, *, pivoting:
         j = jnp.argmax(diagonal(rows[:, :n])) if pivoting else entries[0]
         row = rows[j] * _inverse_root(rows[j, j], entries[1])
         if pivoting:
-            row = jnp.where(columns < n, jnp.clip(row, -1, 1), row)
+            row = where(columns < n, jnp.clip(row, -1, 1), row)
         else:
-            row = jnp.where(columns >= j, row, 0)
+            row = where(columns >= j, row, 0)
         return rows - row[:n, None] * row, row
 
     return lax.scan(eliminate, rows, (jnp.arange(n), jnp.full(n, least, rows.dtype)))[1]
@@ -154,7 +155,7 @@ def _by_reflections(rows: Array, count: int) -> tuple[Array, Array]:
     empty = ~jnp.any(rows[:count] != 0, axis=1)
     own = jnp.eye(len(rows), count, dtype=rows.dtype) * empty
     L = jnp.linalg.qr(jnp.concatenate([rows, own], axis=1).T, mode="r").T
-    signs = jnp.where(empty, 0, jnp.where(diagonal(L[:count, :count]) < 0, -1, 1))
+    signs = where(empty, 0, where(diagonal(L[:count, :count]) < 0, -1, 1))
     return L[:, :count] * signs.astype(rows.dtype), L[count:, count:]
 
 
@@ -186,7 +187,7 @@ def _are_covariances(P: Float[Array, "*batch n n"]) -> Bool[Array, ""]:
     n = P.shape[-1]
     inverse = lax.rsqrt(slack(diagonal(P)))
     scaled = P * inverse[..., None] * inverse[..., None, :]
-    shifted = jnp.where(abs(scaled - scaled.mT) <= 1, scaled + eye(n, P), jnp.nan)
+    shifted = where(abs(scaled - scaled.mT) <= 1, scaled + eye(n, P), jnp.nan)
     if n > LOOPED:
         dense = jnp.any(P * (1 - eye(n, P)) != 0)
         pivots = lax.cond(dense, lambda S: diagonal(lax.linalg.cholesky(S)), diagonal, shifted)
@@ -195,6 +196,6 @@ def _are_covariances(P: Float[Array, "*batch n n"]) -> Bool[Array, ""]:
     def eliminate(j: Array, S: Array) -> Array:
         row = lax.dynamic_index_in_dim(S, j, -2, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, j, -1, allow_negative_indices=False)
-        return jnp.where(pivot > 0, S - row.mT * (row / pivot), jnp.nan)
+        return where(pivot > 0, S - row.mT * (row / pivot), jnp.nan)
 
     return ~jnp.isnan(lax.fori_loop(0, n, eliminate, shifted)).any()

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import when
-from kfjax._core.arrays import nan_unless
+from kfjax._core.arrays import nan_unless, where
 from kfjax._linalg.doubling import Square
 from kfjax._linalg.exponential import doublings, repeat, short_change
 from kfjax._linalg.small import diagonal, epsilon, eye, mm, symmetric
@@ -53,7 +53,7 @@ def advance(
 
     def leg(state: tuple[Column, Square, Array], k: Array) -> tuple[Column, Square, Array]:
         x, P, left = state
-        origin = jnp.where(k > 0, P, 0)
+        origin = where(k > 0, P, 0)
         closed = F - mm(origin, J)
         rate_of_P = W + symmetric(mm(F + closed, origin))
 
@@ -66,7 +66,7 @@ def advance(
         def double(state: tuple[Flow, Array]) -> tuple[Flow, Array]:
             longer = _double(state[0]), 2 * state[1]
             keep = keeps_digits(longer[0])
-            return jax.tree.map(lambda new, old: jnp.where(keep, new, old), longer, state)
+            return jax.tree.map(lambda new, old: where(keep, new, old), longer, state)
 
         length = left * dt
         count, share = doublings((rate + (abs(origin) * abs(J)).sum()) * length)

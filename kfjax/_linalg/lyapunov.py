@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from kfjax._backend import fast_path, jit
-from kfjax._core.arrays import Numbers, all_finite, is_concrete
+from kfjax._core.arrays import Numbers, all_finite, is_concrete, where
 from kfjax._linalg.doubling import Square, cayley, largest, lyapunov_doubling
 from kfjax._linalg.small import epsilon, eye, mm
 from kfjax._linalg.solvability import checked_matrices, why_no_lyapunov_solution
@@ -109,7 +109,7 @@ def _by_doubling(a: Square, q: Square, *, discrete: bool, fast: bool) -> Square:
 
     start = (jnp.zeros_like(q), q, jnp.array(jnp.inf, a.dtype), 0, True)
     X, _, error, *_ = lax.while_loop(lambda state: state[-1], refine, start)
-    return jnp.where(error <= 100 * epsilon(a), X, jnp.nan)
+    return where(error <= 100 * epsilon(a), X, jnp.nan)
 
 
 @fast_path
@@ -134,6 +134,6 @@ def _or_directly(X: Square, a: Square, q: Square, *, discrete: bool, fast: bool)
 
         X = inverse(q)
         X = X + inverse(q - _operator(a, X, discrete))
-        return jnp.where(is_regular() & all_finite(X), X, jnp.nan)
+        return where(is_regular() & all_finite(X), X, jnp.nan)
 
     return lax.cond(all_finite(X), lambda: X, directly)

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import fast_path, jit, standard_promotion
-from kfjax._core.arrays import Numbers, all_finite, is_concrete, nan_unless
+from kfjax._core.arrays import Numbers, all_finite, is_concrete, nan_unless, where
 from kfjax._linalg.doubling import (
     Square,
     cayley,
@@ -210,7 +210,7 @@ def _search(equation: _Equation, *, discrete: bool, fast: bool) -> Square:
     size = largest(q) / rate + rate * largest(r) / largest(b) ** 2
     own = abs(diagonal(q)) / rate
     uneven = 1 + jnp.arange(n, dtype=a.dtype) / n
-    starts = jnp.stack([0 * own, jnp.where(own > 0, own, size), np.e * size * uneven])
+    starts = jnp.stack([0 * own, where(own > 0, own, size), np.e * size * uneven])
 
     def attempt(state: tuple) -> tuple:
         found, k, _ = state
@@ -218,10 +218,10 @@ def _search(equation: _Equation, *, discrete: bool, fast: bool) -> Square:
         shift = rate * (1.0931 + 0.2713 * k.astype(a.dtype))
         start = eye(n, a) * lax.dynamic_index_in_dim(starts, k)
         # If an earlier solution lay on the boundary, let round-off fall on its stable side.
-        lean = jnp.where(all_finite(found), 4, 0)
+        lean = where(all_finite(found), 4, 0)
         X, closed_loop, residual = _refine(equation, start, shift, lean, discrete)
         passes, final = _verdict(a, X, closed_loop, residual, shift, discrete)
-        return jnp.where(passes, X, found), k + 1, ~final & (k + 1 < len(starts))
+        return where(passes, X, found), k + 1, ~final & (k + 1 < len(starts))
 
     nothing = (jnp.full_like(a, jnp.nan), jnp.int32(0), True)
     return lax.while_loop(lambda state: state[-1], attempt, nothing)[0]
@@ -238,8 +238,8 @@ def _refine(
     def correct(state: tuple) -> tuple:
         X, best, least, k, _ = state
         trial = _trial(equation, X, discrete)
-        error = jnp.where(trial.solves & (k > 0), trial.error, jnp.inf)
-        best = jnp.where(error < least, jnp.stack([X, trial.closed_loop, trial.residual]), best)
+        error = where(trial.solves & (k > 0), trial.error, jnp.inf)
+        best = where(error < least, jnp.stack([X, trial.closed_loop, trial.residual]), best)
         again = (error > 1) & (error <= least / 2) & (k < _MOST_ROUNDS)
 
         def corrected() -> Square:
@@ -273,5 +273,5 @@ def _verdict(
     # On the boundary there is no such step, and it is NaN.
     step = largest(lyapunov_doubling(transition.T, residual))
     allowed = eps**QUARTER_DIGITS * largest(X)
-    passes = jnp.where(moved, ~(step > allowed), (rate == -jnp.inf) & (step <= allowed))
+    passes = where(moved, ~(step > allowed), (rate == -jnp.inf) & (step <= allowed))
     return passes, (rate == -jnp.inf) | (~moved & (rate <= 256 * eps))

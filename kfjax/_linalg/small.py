@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._backend import by_platform, kernel, product
+from kfjax._core.arrays import where
 
 # Powers of eps, for limits at which half of the digits, or a quarter of them, are left.
 HALF_DIGITS, QUARTER_DIGITS = 0.5, 0.25
@@ -88,8 +89,8 @@ def _by_rows(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
         # Row operations that turn S into Σ' turn I into Σ⁻¹.
         S, Z = pair
         inverse = lax.rsqrt(line(line(S, j, 0), j, 1))
-        column, row = jnp.where(index > j, line(S, j, 1) * inverse, 0), line(Z, j, 0) * inverse
-        return S - column * column.T, jnp.where(index == j, row, Z - column * row)
+        column, row = where(index > j, line(S, j, 1) * inverse, 0), line(Z, j, 0) * inverse
+        return S - column * column.T, where(index == j, row, Z - column * row)
 
     return lax.fori_loop(0, m, eliminate, (S, eye(m, S)))[1]
 
@@ -121,7 +122,7 @@ def _whitener_by_entries(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
         z |= {(i, k): z.get((i, k), 0) - share * z[j, k] for k in range(j + 1)}
     Z, place = jnp.zeros_like(S), np.arange(m * m).reshape(m, m)
     for (i, j), entry in z.items():
-        Z = jnp.where(place == place[i, j], entry * lax.rsqrt(s[i, i]), Z)
+        Z = where(place == place[i, j], entry * lax.rsqrt(s[i, i]), Z)
     return Z
 
 
@@ -135,7 +136,7 @@ def lower_inverse(L: Float[Array, "m m"]) -> Float[Array, "m m"]:
     def substitute(j: Array | int, X: Array) -> Array:
         column = line(L, j, 1)
         row = line(X, j, 0) / line(column, j, 0)
-        return jnp.where(index == j, row, X - column * row)
+        return where(index == j, row, X - column * row)
 
     if m > UNROLLED:
         return lax.fori_loop(0, m, substitute, eye(m, L))
@@ -149,9 +150,9 @@ def line(M: Float[Array, "n k"], j: Array | int, axis: int) -> Array:
     return lax.dynamic_slice_in_dim(M, j, 1, axis, allow_negative_indices=False)
 
 
-def snap(X: Array, where: Array) -> Array:
+def snap(X: Array, is_zero: Array) -> Array:
     """X with zero in place of the entries that are only round-off. Derivatives are those of X."""
-    return X - lax.stop_gradient(jnp.where(where, X, 0))
+    return X - lax.stop_gradient(where(is_zero, X, 0))
 
 
 def plus(array: Array, term: Array | None) -> Array:

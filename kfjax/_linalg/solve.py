@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._backend import jit, standard_promotion
+from kfjax._core.arrays import where
 from kfjax._linalg.small import LOOPED, diagonal, line, mm
 
 
@@ -48,7 +49,7 @@ def _eliminate(A: Float[Array, "n n"], B: Float[Array, "n k"]) -> Float[Array, "
         j = n - 1 - i
         column = line(rows, j, 1)
         row = line(X, j, 0) / line(column, j, 0)
-        return jnp.where(index < j, X - column * row, jnp.where(index == j, row, X))
+        return where(index < j, X - column * row, where(index == j, row, X))
 
     return lax.fori_loop(0, n, substitute, rows[:, n:])
 
@@ -59,11 +60,11 @@ def _triangulate(rows: Float[Array, "n k"]) -> Float[Array, "n k"]:
     index = lax.iota(jnp.int32, n)[:, None]
 
     def clear_column(j: Array, rows: Array) -> Array:
-        size = jnp.where(index >= j, abs(line(rows, j, 1)), -1)
-        best = jnp.where(size == size.max(), index, n - 1).min()
+        size = where(index >= j, abs(line(rows, j, 1)), -1)
+        best = where(size == size.max(), index, n - 1).min()
         pivot = line(rows, best, 0)
-        rows = jnp.where(index == best, line(rows, j, 0), rows)
+        rows = where(index == best, line(rows, j, 0), rows)
         below = rows - line(rows, j, 1) / line(pivot, j, 1) * pivot
-        return jnp.where(index > j, below, jnp.where(index == j, pivot, rows))
+        return where(index > j, below, where(index == j, pivot, rows))
 
     return lax.fori_loop(0, n - 1, clear_column, rows)

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from kfjax._core.arrays import where
 from kfjax._linalg.small import diagonal, epsilon, eye, mv
 from kfjax._models.linear import LinearModel
 
@@ -18,7 +19,7 @@ def diffuse_start(
     """The finite part of the start's covariance, and the matrix that picks the diffuse states."""
     flags = np.array(model.diffuse)
     typical = _typical_variance(*lax.stop_gradient((model.A, model.C, model.R, noise_scale)))
-    P0 += eye(len(P0), P0) * jnp.where(flags, typical, 0)
+    P0 += eye(len(P0), P0) * where(flags, typical, 0)
     return P0, jnp.asarray(np.eye(len(flags))[:, flags], P0.dtype)
 
 
@@ -33,22 +34,22 @@ def _typical_variance(A: Array, C: Array, R: Array, noise_scale: Array) -> Float
     has_exact, noise = jnp.any(noise == 0), _least_positive(noise)
     # An exact sensor has the scale of the noise that it sees. If it sees none, any scale will do.
     seen = mv(C, noise_scale)
-    noise = jnp.where(noise > 0, noise, jnp.where(seen > 0, seen, 1))
+    noise = where(noise > 0, noise, where(seen > 0, seen, 1))
 
     def through(M: Array, variances: Array) -> Array:
         return _least_positive(variances[:, None] / M)
 
     def hand_back(_: Array, variances: Array) -> Array:
         # An exact sensor may come to read a state only by way of others.
-        return jnp.where(has_exact & (variances == 0), through(A, variances), variances)
+        return where(has_exact & (variances == 0), through(A, variances), variances)
 
     return lax.fori_loop(1, len(A), hand_back, jnp.maximum(noise_scale, through(C, noise)))
 
 
 def _least_positive(M: Float[Array, "rows columns"]) -> Float[Array, " columns"]:
     """The least positive entry of each column, or zero if there is none."""
-    least = jnp.where(M > 0, M, jnp.inf).min(0)
-    return jnp.where(least < jnp.inf, least, 0)
+    least = where(M > 0, M, jnp.inf).min(0)
+    return where(least < jnp.inf, least, 0)
 
 
 def hidden_states(A: Array, C: Array, noise_scale: Array) -> Bool[Array, " state"]:
@@ -78,4 +79,4 @@ def zeros_on_diagonal(A: Float[Array, "*time n n"]) -> Bool[Array, "*time n n"]:
 
 def without_round_off(A: Float[Array, "*time n n"], hidden: Bool[Array, " n"]) -> Array:
     """The transition that open directions follow."""
-    return jnp.where(zeros_on_diagonal(A) | ~hidden[:, None] & hidden, 0, A)
+    return where(zeros_on_diagonal(A) | ~hidden[:, None] & hidden, 0, A)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._backend import LIBRARY_SUM, when
-from kfjax._core.arrays import nan_unless
+from kfjax._core.arrays import nan_unless, where
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.diffuse.initial import hidden_states, without_round_off, zeros_on_diagonal
 from kfjax._engine.diffuse.posterior import CANCELLED, DiffusePosterior, Start, exact_product
@@ -64,28 +64,28 @@ def solve(
         # Each row of X is a column that is left, and the same row of T the δ that gives it.
         X, T, is_taken, is_open = carry
         squares, error = _row_sums(X[1:] * X[1:]), mv(T[1:] * T[1:], terms)
-        quality = jnp.where(is_taken, -1, jnp.where(error > 0, squares / error, 0))
-        j = jnp.where(quality == quality.max(), index, d - 1).min()
+        quality = where(is_taken, -1, where(error > 0, squares / error, 0))
+        j = where(quality == quality.max(), index, d - 1).min()
         is_clear = (quality.max() > _MARGIN**2 * zero) & (jnp.sum(~is_open) == i)
         is_fixed = is_clear | (i < least_rank)
         is_kept = is_fixed | (quality.max() > zero)
 
-        square = jnp.where(is_kept, line(squares, j, 0)[0], 1)
-        inverse = jnp.where(is_kept, lax.rsqrt(square), 0)
-        q, t = line(X, j + 1, 0) * inverse, jnp.where(is_fixed, line(T, j + 1, 0) * inverse, 0)
+        square = where(is_kept, line(squares, j, 0)[0], 1)
+        inverse = where(is_kept, lax.rsqrt(square), 0)
+        q, t = line(X, j + 1, 0) * inverse, where(is_fixed, line(T, j + 1, 0) * inverse, 0)
         r = jnp.zeros_like(X[:, :1])
         for _ in range(min(d, 2)):  # twice, or a long sum's round-off would pass for information
-            share = jnp.where(jnp.pad(is_taken, (1, 0)), 0, _row_sums(X * q))[:, None]
+            share = where(jnp.pad(is_taken, (1, 0)), 0, _row_sums(X * q))[:, None]
             X, r = X - share * q, r + share
         carry = X, T - r * t, is_taken | (index == j), is_open & ~(is_fixed & (index == j))
-        return carry, (t[0], r[:, 0], jnp.where(is_fixed, jnp.log(square), 0), is_clear | ~is_kept)
+        return carry, (t[0], r[:, 0], where(is_fixed, jnp.log(square), 0), is_clear | ~is_kept)
 
     first = rows.T, jnp.eye(d + 1, d, -1, rows.dtype), index < 0, index >= 0
     (X, T, _, is_open), (U, rows, logs, is_decided) = lax.scan(eliminate, first, index)
 
     def least_norm(parts: tuple) -> tuple:
         mean, U, _, log_det = parts
-        V, log_volume = _open_directions(jnp.where(is_open[:, None], T[1:], 0), terms)
+        V, log_volume = _open_directions(where(is_open[:, None], T[1:], 0), terms)
         return mean - mm(V, mm(V.T, mean)), U - mm(V, mm(V.T, U)), V, log_det + log_volume
 
     parts = T[:1].T, U.T, jnp.zeros_like(U), logs.sum()
@@ -116,9 +116,9 @@ def _open_directions(N: Float[Array, "d d"], terms: Array) -> tuple[Float[Array,
 
     def project(N: Array, j: Array) -> tuple[Array, Array]:
         square = jnp.sum(line(N, j, 0) ** 2)
-        square = jnp.where(square > 0, square, 1)
+        square = where(square > 0, square, 1)
         q = line(N, j, 0) * lax.rsqrt(square)
-        return jnp.where(index == j, q, N - (index > j) * mm(N, q.T) * q), jnp.log(square)
+        return where(index == j, q, N - (index > j) * mm(N, q.T) * q), jnp.log(square)
 
     N, logs = lax.scan(project, snap(N, is_noise & (eye(len(N), N) == 0)), index[:, 0])
     return N.T, logs.sum()
@@ -156,8 +156,8 @@ def regression(system: System, responses: Responses, fast: bool) -> Regression:
 
     first, stacked = (B, abs(B), B), (pivots, *gains)
     (*_, last), terms = scan_record(step, first, (still,), stacked, length=still.length, fast=fast)
-    rows = jnp.where(jnp.pad(hidden, (1, 0)), 0, responses.normalized)
-    return Regression(rows, jnp.where(hidden, 0, terms), hidden, states, last)
+    rows = where(jnp.pad(hidden, (1, 0)), 0, responses.normalized)
+    return Regression(rows, where(hidden, 0, terms), hidden, states, last)
 
 
 def estimate_start(system: System, responses: Responses, fast: bool) -> Start:
@@ -168,7 +168,7 @@ def estimate_start(system: System, responses: Responses, fast: bool) -> Start:
     is_sound = found.is_decided & none_lost(system, responses, problem, found, fast)
     k = jnp.int32(len(responses.K) if system.length is None else system.length) - 1
     is_spurious = ~problem.hidden_states[:, None] & problem.hidden
-    D = exact_product(jnp.where(is_spurious, 0, problem.last), found.V)
+    D = exact_product(where(is_spurious, 0, problem.last), found.V)
     A = without_round_off(at_step(system.A, k), problem.hidden_states)
     posterior = DiffusePosterior(found.mean, found.U, found.V, exact_product(A, D))
     return Start(posterior, nan_unless(is_sound, found.residual + found.log_det))
@@ -178,7 +178,7 @@ def none_lost(
     system: System, responses: Responses, problem: Regression, found: Solution, fast: bool
 ) -> Bool[Array, ""]:
     """False if a direction may be open only because it sank into round-off during an early gap."""
-    V, n = lax.stop_gradient(jnp.where(problem.hidden[:, None], 0, found.V)), system.A.shape[-1]
+    V, n = lax.stop_gradient(where(problem.hidden[:, None], 0, found.V)), system.A.shape[-1]
     eps, tiny = epsilon(V), float(jnp.finfo(V.dtype).tiny)
 
     def step(carry: tuple, system: System, observed: Array, *gains: Array) -> tuple[tuple, None]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from kfjax._core.arrays import where
 from kfjax._engine.updates import Columns, Covariance
 from kfjax._linalg.small import epsilon, mm, snap
 
@@ -49,7 +50,7 @@ class Start(NamedTuple):
 def with_infinity(cov: Array, left: Array, right: Array) -> Array:
     """`cov + ∞ left right'`."""
     weight = exact_product(left, right.T)
-    return jnp.where(abs(weight) > 0, jnp.sign(weight) * jnp.inf, cov)
+    return where(abs(weight) > 0, jnp.sign(weight) * jnp.inf, cov)
 
 
 def exact_product(A: Array, B: Array) -> Array:

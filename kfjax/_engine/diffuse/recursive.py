@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._core.arrays import nan_unless
+from kfjax._core.arrays import nan_unless, where
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.diffuse.initial import without_round_off
 from kfjax._engine.diffuse.least_squares import Responses, Solution, none_lost, regression, solve
@@ -76,7 +76,7 @@ def absorb(
             is_spent = (new.rank > solution.rank) | (~new.is_decided & jnp.any(new.V != 0))
             deviance = new.residual + (new.log_det - solution.log_det)
             D = old.posterior.still_open(new.V)
-            return Running(new, terms, D), (jnp.where(is_spent, jnp.nan, normalized), deviance)
+            return Running(new, terms, D), (where(is_spent, jnp.nan, normalized), deviance)
 
         def by_potter() -> tuple[Running, tuple]:
             k = mm(solution.U, f.T)
@@ -127,7 +127,7 @@ def _faded(running: Running, rows: Array, fading: Array, full_rank: Array) -> Ru
     """Inflate the covariance of δ, until the filter has forgotten δ and U would only overflow."""
     old, is_open = running.solution, running.solution.rank < full_rank
     is_felt = jnp.any(rows[:, 1:] ** 2 > jnp.finfo(rows.dtype).tiny) | jnp.all(rows == 0)
-    fading = jnp.where(is_open | is_felt, fading, 1)
+    fading = where(is_open | is_felt, fading, 1)
     log_det = old.log_det - 2 * full_rank.astype(rows.dtype) * jnp.log(fading)
     new = old._replace(U=old.U * fading, rows=old.rows / fading, log_det=log_det)
     return running._replace(solution=new, terms=running.terms / lax.stop_gradient(fading) ** 2)

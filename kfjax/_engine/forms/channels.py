@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._backend import LIBRARY_SUM, kernel
+from kfjax._core.arrays import where
 from kfjax._engine.forms.sqrt import Roots, SqrtForm
 from kfjax._engine.problem import System
 from kfjax._engine.updates import ObservedNow, Whitener
@@ -77,9 +78,9 @@ class ChannelForm(SqrtForm):
             c, noise, is_observed = entries
             f = (c[:, None] * rows[:n]).sum(0)
             deviation = jnp.sqrt(jnp.sum(f * f) + noise**2)
-            inverse = jnp.where(is_observed, 1 / deviation, 0)
+            inverse = where(is_observed, 1 / deviation, 0)
             along = mv(rows, f) * inverse
-            share = jnp.where(is_observed, 1 / (deviation + noise), 0)
+            share = where(is_observed, 1 / (deviation + noise), 0)
             return rows - (share * along)[:, None] * f, (along, inverse)
 
         entries = (system.C, system.prepared.sensor[:, 0], observed[:, 0])

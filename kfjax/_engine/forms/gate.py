@@ -21,6 +21,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PyTree
 
+from kfjax._core.arrays import where
 from kfjax._engine.forms.history import (
     History,
     Memory,
@@ -114,7 +115,7 @@ class Gated(Wrapper):
         is_calm = jnp.all(_statistics(precision, e, least) <= limit)
         update, screening, beyond = lax.cond(is_calm, accept, screen) if fast else screen()
         noise, own = diagonal(system.R)[:, None], diagonal(precision)[:, None]
-        spread = jnp.sqrt(jnp.where(own > least, jnp.maximum(1 / own - noise, 0), largest))
+        spread = jnp.sqrt(where(own > least, jnp.maximum(1 / own - noise, 0), largest))
         if self.recover:  # a miss that went in was unchecked, as after a vague prediction
             size = largest_tied(explained, deviation, bounded, beyond & ~screening.outlier)
             spread = jnp.maximum(spread, deviation * size / jnp.sqrt(limit))
@@ -135,9 +136,7 @@ def _statistics(precision: Square, e: PerChannel, least: PerChannel) -> PerChann
     """Each channel's squared surprise, given the others. Zero for one that is missing."""
     own = diagonal(precision)[:, None]
     is_judged = own > least
-    return jnp.where(
-        is_judged, (mm(precision, e) * lax.rsqrt(jnp.where(is_judged, own, 1))) ** 2, 0
-    )
+    return where(is_judged, (mm(precision, e) * lax.rsqrt(where(is_judged, own, 1))) ** 2, 0)
 
 
 def _snoop(
@@ -148,15 +147,15 @@ def _snoop(
 
     def drop_worst(_: Array, carry: tuple[Square, Array, Array]) -> tuple[Square, Array, Array]:
         precision, beyond, dropped = carry
-        excess = _statistics(precision, jnp.where(dropped, 0, e), least) / limit
-        excess = jnp.where(beyond & ~dropped, jnp.inf, excess)  # the rest of a group goes first
-        first = jnp.where(excess == excess.max(), index, len(e)).min()
+        excess = _statistics(precision, where(dropped, 0, e), least) / limit
+        excess = where(beyond & ~dropped, jnp.inf, excess)  # the rest of a group goes first
+        first = where(excess == excess.max(), index, len(e)).min()
         is_worst = (index == first) & (excess > 1)
         column = (precision * is_worst.T).sum(1, keepdims=True)
         pivot = (column * is_worst).sum()
-        rest = precision - column * column.T / jnp.where(pivot > 0, pivot, 1)
+        rest = precision - column * column.T / where(pivot > 0, pivot, 1)
         beyond |= (mates & is_worst.T).any(1, keepdims=True)
-        return jnp.where(is_worst | is_worst.T, 0, rest), beyond, dropped | is_worst
+        return where(is_worst | is_worst.T, 0, rest), beyond, dropped | is_worst
 
     none = jnp.zeros(e.shape, bool)
     return lax.fori_loop(0, len(e), drop_worst, (precision, none, none))[1]
@@ -168,7 +167,7 @@ def _given(S: Square, e: PerChannel, known: ObservedNow) -> PerChannel:
     def condition(j: Array, pair: tuple[Square, PerChannel]) -> tuple[Square, PerChannel]:
         S, e = pair
         pivot = line(line(S, j, 0), j, 1)
-        share = jnp.where(line(known, j, 0) & (pivot > 0), line(S, j, 1) / pivot, 0)
+        share = where(line(known, j, 0) & (pivot > 0), line(S, j, 1) / pivot, 0)
         return S - share * line(S, j, 0), e - share * line(e, j, 0)
 
     rest, surprise = lax.fori_loop(0, len(e), condition, (S, e))
@@ -183,8 +182,8 @@ def _heavy_tail(
 
     A fixed cap would reward a model for shrinking its variances until all is refused.
     """
-    size, variance = abs(jnp.where(refused, e, 1)), jnp.where(refused, variance, 1)
+    size, variance = abs(where(refused, e, 1)), where(refused, variance, 1)
     edge = jnp.sqrt(limit * variance)
     inside, outside = jnp.minimum(size, edge), jnp.maximum(size, edge)
     surprise = inside**2 / variance + 4 * (jnp.log(outside) - jnp.log(edge))
-    return jnp.where(refused, jnp.log(2 * math.pi * variance) + surprise, 0)
+    return where(refused, jnp.log(2 * math.pi * variance) + surprise, 0)

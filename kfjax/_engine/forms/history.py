@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from kfjax._core.arrays import where
 from kfjax._engine.updates import ObservedNow
 from kfjax._linalg.small import epsilon, mv
 
@@ -79,8 +80,8 @@ class History(NamedTuple):
     def widening(self, deviation: PerChannel) -> PerChannel:
         """How many times wider than usual a closed gate is, for innovations of this deviation."""
         s, ratio = self.tally + _OPENS, self.spread / deviation
-        counted = jnp.where((s > _WIDENS) & ~self.is_open, 2 * s, 1)
-        return jnp.maximum(counted, jnp.where(ratio > _VAGUE, _LEVERAGE * ratio, 1))
+        counted = where((s > _WIDENS) & ~self.is_open, 2 * s, 1)
+        return jnp.maximum(counted, where(ratio > _VAGUE, _LEVERAGE * ratio, 1))
 
     def lets_through(self, innovation: PerChannel) -> ObservedNow:
         """Is the gate open, and the miss of a kind with those that opened it?"""
@@ -88,26 +89,26 @@ class History(NamedTuple):
 
     def after(self, seen: Seen, deviation: PerChannel) -> "History":
         """The history one step on."""
-        s = _LEAK * jnp.where(self.is_open, self.tally, self.tally + _OPENS) + seen.beyond
+        s = _LEAK * where(self.is_open, self.tally, self.tally + _OPENS) + seen.beyond
         is_excused = seen.beyond & ~seen.refused & (self.spread > _VAGUE * deviation)
-        s = jnp.where(is_excused, _CEILING, jnp.minimum(s, _CEILING))
+        s = where(is_excused, _CEILING, jnp.minimum(s, _CEILING))
         length = jnp.sqrt((seen.C**2).sum(1, keepdims=True))
-        unit = jnp.where(length > 0, 1 / length, 0)
+        unit = where(length > 0, 1 / length, 0)
         weights = jnp.asarray(np.exp(np.sin(1 + np.arange(seen.C.shape[1]))), s.dtype)
         new = History(
-            tally=jnp.where(s > jnp.where(self.is_open, _CLOSES, _OPENS), s, s - _OPENS),
-            spread=jnp.where(seen.refused, self.spread, seen.spread),
-            peak=jnp.maximum(_LEAK * self.peak, jnp.where(seen.beyond, abs(seen.innovation), 0)),
+            tally=where(s > where(self.is_open, _CLOSES, _OPENS), s, s - _OPENS),
+            spread=where(seen.refused, self.spread, seen.spread),
+            peak=jnp.maximum(_LEAK * self.peak, where(seen.beyond, abs(seen.innovation), 0)),
             quantity=abs(mv(seen.C, weights))[:, None] * unit,
             noise=seen.noise,
-            miss=jnp.where(seen.refused, abs(seen.innovation) * unit, 0),
-            reach=jnp.where(seen.observed & ~seen.beyond & ~seen.refused, seen.reach * unit, 0),
+            miss=where(seen.refused, abs(seen.innovation) * unit, 0),
+            reach=where(seen.observed & ~seen.beyond & ~seen.refused, seen.reach * unit, 0),
             name=self.name,
         )
         # A channel whose noise has changed may stand for two sensors, and so outvote itself.
         is_other = ~np.eye(len(s), dtype=bool) | (self.noise != new.noise)
         is_outvoted = self.is_outvoted(new, is_other)
-        now = History(*(jnp.where(seen.observed, *pair) for pair in zip(new, self, strict=True)))
+        now = History(*(where(seen.observed, *pair) for pair in zip(new, self, strict=True)))
         return now.cleared(is_outvoted)._replace(reach=new.reach)
 
     def is_outvoted(self, others: "History", is_other: ArrayLike = True) -> ObservedNow:
@@ -118,7 +119,7 @@ class History(NamedTuple):
 
     def cleared(self, channels: ObservedNow) -> "History":
         """With the gates of these channels closed, and their counts at zero."""
-        return self._replace(tally=jnp.where(channels, -_OPENS, self.tally))
+        return self._replace(tally=where(channels, -_OPENS, self.tally))
 
 
 COUNTERS = len(History._fields) * CHANNELS
@@ -132,7 +133,7 @@ def largest_tied(
 ) -> PerChannel:
     """For each channel, the largest `admitted` miss that may share its cause, in deviations."""
     is_tied = abs(explained) > _TIED * deviation * deviation.T
-    return jnp.where(is_tied & admitted.T, (abs(innovation) / deviation).T, 0).max(1, keepdims=True)
+    return where(is_tied & admitted.T, (abs(innovation) / deviation).T, 0).max(1, keepdims=True)
 
 
 def follows(
@@ -158,5 +159,5 @@ def remembered(history: History) -> Memory:
     table = jnp.hstack(history).T
     table = jnp.pad(table, ((0, 0), (0, -table.shape[1] % CHANNELS)))
     is_real = np.arange(table.shape[1]) < max(len(history.tally), CHANNELS)
-    count = jnp.where(is_real, table[0], -_OPENS).reshape(-1, CHANNELS).max(0)
+    count = where(is_real, table[0], -_OPENS).reshape(-1, CHANNELS).max(0)
     return jnp.concatenate([count, table[1:, :CHANNELS].ravel()])

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._backend import once
-from kfjax._core.arrays import nan_unless
+from kfjax._core.arrays import nan_unless, where
 from kfjax._core.closure import has_effects
 from kfjax._engine.damping import sensor_weights, share_of_step
 from kfjax._engine.problem import System
@@ -88,8 +88,8 @@ def by_sigma_points(
     n, variances, eps = len(x), diagonal(P), epsilon(P)
     c, is_known = rule.alpha * (n + rule.kappa) ** 0.5, variances <= 0
     # A state that is known exactly is moved a little too, as derivatives in P need its Jacobian.
-    nudge = lax.stop_gradient(jnp.where(x[:, 0] ** 2 > eps**2, x[:, 0] ** 2, 1)) * eps**0.5 / c**2
-    lift = jnp.where(is_known, nudge, _PLACING * n * eps * variances)
+    nudge = lax.stop_gradient(where(x[:, 0] ** 2 > eps**2, x[:, 0] ** 2, 1)) * eps**0.5 / c**2
+    lift = where(is_known, nudge, _PLACING * n * eps * variances)
     L, Z = factor_and_whitener(P + eye(n, P) * lift)
     offsets = c * jnp.hstack([L, -L])
     values = once(g(once(x + jnp.hstack([jnp.zeros_like(x), offsets]))))
@@ -98,15 +98,15 @@ def by_sigma_points(
         # A move may exceed π. The smaller of the rates at its two ends tells its whole turns.
         near, far = jnp.split(g(x + jnp.hstack([_PROBE * offsets, (1 - _PROBE) * offsets])), 2, 1)
         first, last = wrapped(near - centre, angles), wrapped(values[:, 1:] - far, angles)
-        guess = jnp.where(abs(first) < abs(last), first, last) / _PROBE
-        moves = wrapped(moves, angles, around=jnp.where(jnp.isfinite(guess), guess, 0))
+        guess = where(abs(first) < abs(last), first, last) / _PROBE
+        moves = wrapped(moves, angles, around=where(jnp.isfinite(guess), guess, 0))
     odd, even = (moves[:, :n] - moves[:, n:]) / (2 * c), (moves[:, :n] + moves[:, n:]) / (2 * c)
     if c < _CLOSE and eps / c**2 > _NEGLIGIBLE:
         first, second = _derivatives(g, x, L)
         rounding = eps / c**2 * (abs(centre) + mm(abs(mm(first, Z)), abs(x)))
         is_lost = rounding**2 > _TOLERANCE**2 * (first**2 * ~is_known).sum(1, keepdims=True)
-        odd, even = jnp.where(is_lost, first, odd), jnp.where(is_lost, c / 2 * second, even)
-    odd, even = (jnp.where(is_known & ~jnp.isfinite(part), 0, part) for part in (odd, even))
+        odd, even = where(is_lost, first, odd), where(is_lost, c / 2 * second, even)
+    odd, even = (where(is_known & ~jnp.isfinite(part), 0, part) for part in (odd, even))
     even = snap(even, is_known)
     shift = once(even.sum(1, keepdims=True) / c)
     error = mm(even, even.T) + (rule.beta - rule.alpha**2) * shift * shift.T
@@ -171,12 +171,12 @@ class Linearized(Wrapper):
         """The innovation, C and R, from h around an estimate."""
         (expected, C, error), observed = self.sensor(x, P, reading.drive), reading.observed
         # A channel that is not read may be undefined there, as a bearing is at zero range.
-        C = jnp.where(observed | jnp.isfinite(C), C, 0)
+        C = where(observed | jnp.isfinite(C), C, 0)
         if error is not None:
-            R += jnp.where(observed & observed.T | jnp.isfinite(error), error, 0)
+            R += where(observed & observed.T | jnp.isfinite(error), error, 0)
         if self.plant._may_be_indefinite:
             R = nan_unless(_is_noise(R, mm(C, P, C.T), observed), R)
-        return wrapped(jnp.where(observed, reading.y, 0) - expected, self.plant.angles), C, R
+        return wrapped(where(observed, reading.y, 0) - expected, self.plant.angles), C, R
 
     def update(self, system: System, prior: Prediction, reading: Reading, fast: bool) -> Update:
         plant, x, P = self.plant, prior.mean, self.covariance(prior.cov_state)
@@ -194,7 +194,7 @@ class Linearized(Wrapper):
             mean = plant._projected(x + update.estimate.mean)
             if plant.iterations > 1:
                 refused = update.screening is not None and update.screening.outlier
-                used = reading._replace(observed=jnp.where(refused, False, reading.observed))
+                used = reading._replace(observed=where(refused, False, reading.observed))
                 still = lax.stop_gradient((plant, x, P, C, system.R, used, point, mean - point))
                 mean = plant._projected(point + _damping(*still) * (mean - point))
             return update._replace(estimate=update.estimate._replace(mean=mean), sensor=(C, R))
@@ -238,9 +238,7 @@ def _damping(
     on_state, on_output = semidefinite_whitener(P), sensor_weights(R, C, P, observed)
 
     def whitened(state: Column, output: Array) -> Array:
-        return jnp.vstack([mm(on_state, state), mm(on_output, jnp.where(observed, output, 0))])[
-            :, 0
-        ]
+        return jnp.vstack([mm(on_state, state), mm(on_output, where(observed, output, 0))])[:, 0]
 
     def residuals(share: Array) -> Array:
         expected = plant.h((point + share * change)[:, 0], plant._inputs(drive)[0])[:, None]
@@ -253,4 +251,4 @@ def _damping(
 def _is_noise(R: Array, signal: Array, observed: ObservedNow) -> Array:
     """Is R a covariance on the observed channels, but for round-off beside the `signal`?"""
     slack = epsilon(R) ** 0.5 * eye(len(R), R) * signal
-    return is_covariance(jnp.where(observed & observed.T, R + slack, 0))
+    return is_covariance(where(observed & observed.T, R + slack, 0))

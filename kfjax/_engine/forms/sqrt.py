@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._core.arrays import nan_unless
+from kfjax._core.arrays import nan_unless, where
 from kfjax._engine.anchored import Anchored, OptimalStep
 from kfjax._engine.problem import System
 from kfjax._engine.step import Step
@@ -95,7 +95,7 @@ class SqrtForm(OptimalStep):
 
     def start(self, system: System) -> Covariance:
         kept, own = system.start_factor, system.prepared.start  # a kept factor has more digits
-        return own if kept is None else jnp.where(jnp.any(kept != 0), kept, own)
+        return own if kept is None else where(jnp.any(kept != 0), kept, own)
 
     def covariance(self, cov_state: Covariance) -> Covariance:
         return mm(cov_state, cov_state.T)
@@ -119,13 +119,13 @@ class SqrtForm(OptimalStep):
     ) -> tuple[Whitener, Float[Array, "rows output"], Array]:
         """Split rows, L on top, into their parts along ν and the rest. Any noise rows go last."""
         (m, n), noise = system.C.shape, system.prepared
-        sensed = jnp.where(observed, jnp.hstack([mm(system.C, rows[:n]), noise.sensor]), 0)
+        sensed = where(observed, jnp.hstack([mm(system.C, rows[:n]), noise.sensor]), 0)
         blocks = [sensed, jnp.pad(rows, ((0, 0), (0, noise.sensor.shape[1])))]
         if system.N is not None:
             blocks.append(jnp.pad(noise.process, ((0, 0), (n, 0))))
         along, rest = orthogonalise(jnp.vstack(blocks), m)
         Z = lower_inverse(along[:m] + eye(m, rows) * ~observed)
-        return Triangle(jnp.where(observed, Z, 0)), along[m:], rest
+        return Triangle(where(observed, Z, 0)), along[m:], rest
 
     def exposure(self, K: Array, C: Array) -> Array | float:
         """The share of each prior variance whose round-off reaches the posterior one."""
@@ -159,7 +159,7 @@ class SqrtForm(OptimalStep):
         K = Z.transposed_times(along[:n].T).T
 
         is_known, trusted = self.judge(system, K, Z.pivots(), _variances(L), _variances(rest[:n]))
-        X = nan_unless(trusted, jnp.where(is_known[:, None], 0, rest[:n]))
+        X = nan_unless(trusted, where(is_known[:, None], 0, rest[:n]))
 
         gain = correlate(Gain(K, mm(X, X.T), Z, log_det(Z.pivots(), observed)), system.N)
         link = (L, along[n : 2 * n], rest[n : 2 * n]) if self.linked else None

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from kfjax._backend import compiled, for_all, kernel, with_tangents_from
-from kfjax._core.arrays import all_finite, nan_unless
+from kfjax._core.arrays import all_finite, nan_unless, where
 from kfjax._engine.anchored import Anchored
 from kfjax._engine.diffuse.initial import hidden_states, without_round_off
 from kfjax._engine.diffuse.moments import responses, smoothed_at
@@ -114,7 +114,7 @@ def _forward(
 
     def following(each: Array, final: Array) -> Array:
         is_last = jnp.arange(len(each))[:, None, None] == last
-        return jnp.where(is_last, final, jnp.roll(each, -1, axis=0))
+        return where(is_last, final, jnp.roll(each, -1, axis=0))
 
     ahead: tuple = following(steps.pred_mean, forward.mean), None
     if steps.link is not None:
@@ -137,7 +137,7 @@ def _windows(
 
     def later(windows: Element, by: Array | int) -> Element:
         def shifted(leaf: Array, nothing: Array) -> Array:
-            return jnp.where((index + by < count)[:, None, None], jnp.roll(leaf, -by, 0), nothing)
+            return where((index + by < count)[:, None, None], jnp.roll(leaf, -by, 0), nothing)
 
         return jax.tree.map(shifted, windows, empty)
 
@@ -150,7 +150,7 @@ def _windows(
             )
             firsts = jax.tree.map(lambda *pair: jnp.stack(pair), total, blocks)
             both = jax.vmap(jax.vmap(join))(firsts, parts)
-            longer = jax.tree.map(lambda new, old: jnp.where(lag & width, new[0], old), both, total)
+            longer = jax.tree.map(lambda new, old: where(lag & width, new[0], old), both, total)
             return longer, jax.tree.map(lambda new: new[1], both)
 
         return lax.cond(for_all(lag < width), lambda: state, work), None

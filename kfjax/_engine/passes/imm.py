@@ -23,7 +23,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import moving
-from kfjax._core.arrays import all_finite, nan_unless
+from kfjax._core.arrays import all_finite, nan_unless, where
 from kfjax._core.pytrees import static, structure
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.forms.history import History
@@ -133,7 +133,7 @@ def _filter(bank: Bank, start: Mixture, fast: bool) -> Results:
     def first(belief: Belief) -> Belief:
         P, F = lax.stop_gradient((belief.cov, belief.factor))
         if on_factors:
-            return belief._replace(factor=jnp.where(jnp.any(F != 0), F, root(P)))
+            return belief._replace(factor=where(jnp.any(F != 0), F, root(P)))
         return Belief(belief.mean, belief.cov + jnp.any(F != 0) * (mm(F, F.T) - P), None)
 
     def last(belief: Belief) -> Belief:
@@ -186,7 +186,7 @@ def _screened(
     refused = outliers.all(0)
     return (
         refused,
-        jnp.where(refused, deviances, 0).sum((1, 2)).min(),
+        where(refused, deviances, 0).sum((1, 2)).min(),
         jax.tree.map(lambda x: x.min(0), counts),
     )
 
@@ -196,12 +196,12 @@ def _summed(
 ) -> tuple[Float[Array, "model *sum"], Float[Array, "*sum"], Float[Array, "*sum"]]:
     """Each term's share of `Σ weights exp(scales)`, and that sum's weight and scale."""
     counts = (weights > 0) & (scales > -jnp.inf)
-    largest = jnp.where(counts, scales + jnp.log(weights), -jnp.inf).max(0)
-    scale = lax.stop_gradient(jnp.where(counts.any(0), largest, scales.max(0)))
-    most = jnp.where(counts, jnp.inf, jnp.log(jnp.finfo(weights.dtype).max) / 4)
+    largest = where(counts, scales + jnp.log(weights), -jnp.inf).max(0)
+    scale = lax.stop_gradient(where(counts.any(0), largest, scales.max(0)))
+    most = where(counts, jnp.inf, jnp.log(jnp.finfo(weights.dtype).max) / 4)
     terms = weights * jnp.exp(jnp.minimum(scales - scale, most))
     weight = terms.sum(0)
-    return terms / jnp.where(weight == 0, 1, weight), weight, scale
+    return terms / where(weight == 0, 1, weight), weight, scale
 
 
 def _mixed(

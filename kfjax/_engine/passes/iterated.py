@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import fast_path
-from kfjax._core.arrays import all_finite, nan_unless
+from kfjax._core.arrays import all_finite, nan_unless, where
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.damping import sensor_weights, share_of_step
 from kfjax._engine.forms.covariance import COVARIANCE
@@ -49,23 +49,23 @@ def smoothed_path(
     is_real = jnp.arange(len(observed))[:, None, None] < problem.steps
 
     def moved(path: Path, change: Path) -> Path:
-        return jnp.where(is_real, constrained(jnp.where(is_real, path + change, record.x0)), 0)
+        return where(is_real, constrained(where(is_real, path + change, record.x0)), 0)
 
     def again(_: Array, old: Smooth) -> Smooth:
         assert solve is not None
         new = solve(_around(step, problem, old.mean, old.cov))
         change = new.mean
         if model.project is not None:  # or the step may end outside f's domain
-            end = jnp.where(is_real, old.mean + change, record.x0)
+            end = where(is_real, old.mean + change, record.x0)
             change = jax.vmap(model._projected)(end) - old.mean
-        change = jnp.where(is_real, change, 0)
+        change = where(is_real, change, 0)
         share = _damping(*lax.stop_gradient((step, problem, old, change)))
         return new._replace(mean=moved(old.mean, share * change))
 
     smooth = smooth._replace(mean=moved(replay.origin, smooth.mean))
     if model.iterations > 1 and solve is not None:
         smooth = lax.fori_loop(1, model.iterations, again, smooth)
-    return smooth, all_finite(smooth.mean, jnp.where(is_real, smooth.cov, 0))
+    return smooth, all_finite(smooth.mean, where(is_real, smooth.cov, 0))
 
 
 @fast_path
@@ -80,14 +80,14 @@ def _around(step: Linearized, problem: Problem, path: Path, cov: Array, *, fast:
         mean, A, W = step.dynamics(x, P, reading.drive, now.W)
         if step.plant._may_be_indefinite:
             W = nan_unless(is_covariance(W), W)
-        return None, (A, C, W, R, jnp.where(reading.observed, e, 0), wrapped(mean - ahead, angles))
+        return None, (A, C, W, R, where(reading.observed, e, 0), wrapped(mean - ahead, angles))
 
     entries = system, Reading(observed, record.y, record.drive)
     stacked = path, jnp.roll(path, -1, 0), cov
     _, steps = scan_record(linearize, None, entries, stacked, length=system.length, fast=fast)
     (A, C, W, R, e, drive), x0 = steps, wrapped(record.x0 - path[0], angles)
     last = problem.steps - 1
-    drive = jnp.where(jnp.arange(len(path))[:, None, None] < last, drive, 0)
+    drive = where(jnp.arange(len(path))[:, None, None] < last, drive, 0)
     return Problem(system._replace(A=A, C=C, W=W, R=R), observed, Record(x0, e, drive))
 
 
@@ -100,18 +100,18 @@ def _damping(step: Linearized, problem: Problem, old: Smooth, change: Path) -> F
     whiteners = (
         semidefinite_whitener(system.P0)[None],
         jax.vmap(sensor_weights)(system.R, system.C, scale, observed),
-        jnp.where(has_next, jax.vmap(semidefinite_whitener)(system.W), 0),
+        where(has_next, jax.vmap(semidefinite_whitener)(system.W), 0),
     )
 
     def whitened(x0: Array, e: Array, drive: Array | None) -> Array:
         assert drive is not None
-        pairs = zip(whiteners, (x0[None], jnp.where(observed, e, 0), drive), strict=True)
+        pairs = zip(whiteners, (x0[None], where(observed, e, 0), drive), strict=True)
         return jnp.concatenate([jax.vmap(mm)(*pair).ravel() for pair in pairs])
 
     def residuals(share: Array) -> Array:
         return whitened(*_around(step, problem, old.mean + share * change, old.cov).record)
 
     sensed, carried = (jax.vmap(mm)(M, change) for M in (system.C, system.A))
-    move = whitened(-change[0], -sensed, jnp.where(has_next, carried - jnp.roll(change, -1, 0), 0))
+    move = whitened(-change[0], -sensed, where(has_next, carried - jnp.roll(change, -1, 0), 0))
     data = whitened(old.mean[0], problem.record.y, old.mean)
     return share_of_step(residuals, whitened(*here), move, data)

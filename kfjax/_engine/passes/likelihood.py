@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from kfjax._backend import compiled, kernel, no_tangent, standard_promotion
-from kfjax._core.arrays import nan_unless
+from kfjax._core.arrays import nan_unless, where
 from kfjax._engine import rounding
 from kfjax._engine.diffuse import moments as diffuse
 from kfjax._engine.diffuse.least_squares import estimate_start
@@ -103,7 +103,7 @@ def _along_score(arguments: tuple[Method, Problem], tangents: tuple[Method, Prob
     (method, problem), (method_dot, (system_dot, _, record_dot)) = arguments, tangents
     gradient, ending = Score().run(method, problem)
     if not isinstance(record_dot.y, SymbolicZero):
-        record_dot = record_dot._replace(y=jnp.where(problem.observed, record_dot.y, 0))
+        record_dot = record_dot._replace(y=where(problem.observed, record_dot.y, 0))
     step_dot = [dot for dot in jax.tree.leaves(method_dot.step) if dot.dtype != jax.float0]
 
     def term(gradient: Array | None, dot: Array) -> Array | None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._core.arrays import nan_unless
+from kfjax._core.arrays import nan_unless, where
 from kfjax._core.pytrees import from_fields
 from kfjax._engine.forms.linearized import Linearized
 from kfjax._engine.loop import StepResult
@@ -84,7 +84,7 @@ def proper_start(system: System) -> tuple[System, Float[Array, " state"]]:
     assert system.unknown is not None
     typical = lax.stop_gradient(mm(system.unknown.T, diagonal(system.P0)[:, None]))[:, 0]
     is_read = mm(abs(system.C).reshape(-1, len(system.P0)).max(0)[None], system.unknown)[0] > 0
-    least = jnp.where(is_read & (typical > 0), typical, typical.max()).min()
+    least = where(is_read & (typical > 0), typical, typical.max()).min()
     ratio = epsilon(typical) ** _VAGUE
     added = mm(system.unknown * ratio * jnp.maximum(typical, least), system.unknown.T)
     halfway = ratio**0.5 * lax.stop_gradient(diagonal(system.P0) + system.noise_scale)

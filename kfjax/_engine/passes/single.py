@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from kfjax._backend import compiled, for_records, jvp_of, moving
-from kfjax._core.arrays import nan_unless, numpy_for
+from kfjax._core.arrays import nan_unless, numpy_for, where
 from kfjax._engine import rounding
 from kfjax._engine.anchored import Tracked
 from kfjax._engine.loop import StepResult, deviance_of
@@ -160,7 +160,7 @@ def _resumed(cov_state: PyTree, cov: Covariance, factor: Covariance, tangents: T
 
     def resume(fresh: Tracked) -> Tracked:
         pairs = (later + symmetric(cov - copy), fresh.later), (start, fresh.start), (Phi, fresh.Phi)
-        return Tracked(fresh.inner, *(jnp.where(is_kept, *pair) for pair in pairs))
+        return Tracked(fresh.inner, *(where(is_kept, *pair) for pair in pairs))
 
     return jax.tree.map(
         lambda node: resume(node) if _is_tracked(node) else node, cov_state, is_leaf=_is_tracked

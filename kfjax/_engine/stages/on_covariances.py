@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import moving
-from kfjax._core.arrays import nan_unless
+from kfjax._core.arrays import nan_unless, where
 from kfjax._engine.anchored import Anchored
 from kfjax._engine.problem import System
 from kfjax._engine.stages.base import (
@@ -107,8 +107,8 @@ class OnCovariances(TwoStages):
         Pb = nonnegative(symmetric(P - mm(U, cross.T)))
         if (F := system.start_factor) is not None and self.coupling is not None:
             is_kept, Lb = jnp.any(F != 0), F[:n] - mm(lax.stop_gradient(self.coupling), F[n:])
-            U = jnp.where(is_kept, lax.stop_gradient(self.coupling) + moving(U), U)
-            Pb = jnp.where(is_kept, mm(Lb, Lb.T) + moving(Pb), Pb)
+            U = where(is_kept, lax.stop_gradient(self.coupling) + moving(U), U)
+            Pb = where(is_kept, mm(Lb, Lb.T) + moving(Pb), Pb)
         return Stages(Pb, Pf, U)
 
     def covariance(self, cov_state: Stages) -> Float[Array, "joint joint"]:
@@ -188,7 +188,7 @@ def _divide(X: Coupling, Pf: FaultCovariance, fast: bool) -> Coupling:
     alive = variances > float(jnp.finfo(Pf.dtype).tiny) / eps
 
     def singular() -> Array:
-        return semidefinite_whitener(jnp.where(alive[:, None] & alive, Pf, 0))
+        return semidefinite_whitener(where(alive[:, None] & alive, Pf, 0))
 
     if fast and len(Pf) > LOOPED:
         regular = whitener(Pf, fast=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from kfjax._core.arrays import where
 from kfjax._engine.anchored import Anchored
 from kfjax._engine.forms.sqrt import SQRT
 from kfjax._engine.problem import System
@@ -48,7 +49,7 @@ class OnFactors(TwoStages):
         n, L = self.states, SQRT.start(system._replace(prepared=system.prepared[0]))
         U = _regression(L[n:], L[:n], _FAULT) if self.is_coupled else jnp.zeros_like(L[:n, n:])
         if system.start_factor is not None and self.coupling is not None:
-            U = jnp.where(jnp.any(system.start_factor != 0), self.coupling, U)
+            U = where(jnp.any(system.start_factor != 0), self.coupling, U)
         return L, U
 
     def covariance(self, cov_state: State) -> Covariance:
@@ -71,7 +72,7 @@ class OnFactors(TwoStages):
         rows = jnp.pad(Lb, ((0, 0), (0, roots.sensor.shape[1])))
         if system.N is not None:
             rows = jnp.vstack([rows, jnp.pad(roots.process[:n], ((0, 0), (len(L), 0)))])
-        sensed = jnp.where(observed, jnp.hstack([mm(C, Lb), roots.sensor]), 0)
+        sensed = where(observed, jnp.hstack([mm(C, Lb), roots.sensor]), 0)
         moved = mm(_regression(sensed, rows, _SENSOR), mm(C, U) + faults.F)
         V = U - moved[:n]
         M = plus(mm(A, V) + faults.E, None if system.N is None else -moved[n:])
@@ -101,7 +102,7 @@ def _regression(
     def project(rows: Array, entries: tuple) -> tuple[Array, None]:
         row = line(rows, entries[0], 0)
         square = jnp.sum(row[:, :width] ** 2)
-        inverse = jnp.where(square > entries[1], lax.rsqrt(square), 0)
+        inverse = where(square > entries[1], lax.rsqrt(square), 0)
         return rows - (mv(rows[:, :width], row[0, :width]) * inverse * inverse)[:, None] * row, None
 
     # The last k columns record how much of each first row a row holds.
