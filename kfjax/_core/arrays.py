@@ -201,13 +201,13 @@ def require_finite(name: str, array: AnyArray) -> None:
 
 def all_finite(*trees: PyTree) -> Bool[Array, ""]:
     """Is every number in these pytrees finite?"""
-    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(trees)]
-    # Each reduction takes time to compile, so small arrays share one.
-    small = [leaf for leaf in leaves if leaf.size <= _SMALL]
-    parts = [leaf for leaf in leaves if leaf.size > _SMALL]
-    with jax.numpy_dtype_promotion("standard"):
-        parts.append(jnp.concatenate(small or [np.ones(1)]))
-    return functools.reduce(operator.and_, [jnp.isfinite(part).all() for part in parts])
+    flags = [jnp.isfinite(leaf) for leaf in jax.tree.leaves(trees)]
+    # Each reduction takes time to compile, so small arrays are laid over each other to share one.
+    small = [x.reshape(-1, *(x.shape[-1:] or [1])) for x in flags if 0 < x.size <= _SMALL]
+    shape = np.max([(1, 1), *(x.shape for x in small)], 0)
+    padded = (lax.pad(x, True, [(0, extra, 0) for extra in shape - x.shape]) for x in small)
+    verdict = functools.reduce(lax.bitwise_and, padded, jnp.array(True)).all()
+    return functools.reduce(operator.and_, (x.all() for x in flags if x.size > _SMALL), verdict)
 
 
 def where(condition: ArrayLike, x: ArrayLike, y: ArrayLike) -> Array:

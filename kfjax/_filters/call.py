@@ -91,7 +91,7 @@ class Call(NamedTuple):
         return self._replace(model=model, y=y, u=u, intervals=dt, length=padding.length, gain=K)
 
     def data_are_valid(self) -> Bool[Array, ""]:
-        return all_finite(self.u) & ~jnp.isinf(self.y.ravel()).any()
+        return all_finite(self.u) & ~jnp.isinf(self.y).any()
 
     def cleaned(self) -> "Call":
         """The same call with a gap for each infinite reading, and zero for each bad input."""
