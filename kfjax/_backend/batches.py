@@ -93,7 +93,7 @@ def for_records(
             return together(mapped, *leaves)
         rows = (x.reshape(len(x), -1) for x in own)
         agree = for_all(functools.reduce(lax.bitwise_and, ((x == x[:1]).all() for x in rows)))
-        usual = functools.partial(together, mapped)
+        usual: Callable = functools.partial(together, mapped)
         if max(x.size * x.dtype.itemsize for x in leaves) > _LARGE_BYTES:
             usual = jax.checkpoint(usual, prevent_cse=False, policy=_is_no_view)
         return lax.cond(agree, usual, functools.partial(apart, mapped, is_rare=True), *leaves)

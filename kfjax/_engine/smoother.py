@@ -77,7 +77,7 @@ class Backward(NamedTuple):
 class Choices(NamedTuple):
     """How each step went back: by a regression with this whitener of P⁻, or if it is zero not."""
 
-    is_sound: Bool[Array, " time"]  # False if neither pass would do
+    is_lost: Bool[Array, " time"]  # neither pass would do
     Z: Float[Array, "time state state"]
 
 
@@ -135,7 +135,7 @@ def on_covariances(
 
     def step(later: _Later, system: System, gain: Gain) -> tuple:
         choices, errors, chosen = _judged(system, gain, later, digits)
-        cov, cross_cov, shift = nan_unless(choices.is_sound, chosen)
+        cov, cross_cov, shift = nan_unless(~choices.is_lost, chosen)
         M = _curvature(system, gain, later.M)
         for_means = shift, _regressors(choices.Z), *_for_adjoint(system, gain)
         backward = Backward(nonnegative(cov), cross_cov, *for_means)
@@ -146,7 +146,7 @@ def on_covariances(
     first, (backward, choices) = scan_record(
         step, last, (system,), stacked, length=system.length, fast=fast, reverse=True
     )
-    return backward, choices, all_finite(first.cov) & jnp.all(choices.is_sound)
+    return backward, choices, all_finite(first.cov) & ~choices.is_lost.any()
 
 
 def as_chosen(system: System, gains: Gain, choices: Choices) -> Backward:
@@ -156,13 +156,13 @@ def as_chosen(system: System, gains: Gain, choices: Choices) -> Backward:
     `E = X' - G P⁻`, which is left. At a singular P⁻ that is zero, but its tangent need not be.
     """
 
-    def parts(system: System, gain: Gain, is_sound: Array, Z: Covariance) -> tuple[Array, ...]:
+    def parts(system: System, gain: Gain, is_lost: Array, Z: Covariance) -> tuple[Array, ...]:
         (G, D), ahead = regress(system, gain, Z), predicted(system, gain)
         E = where(_regressors(Z).T, 0, lagged(system, gain).T - mm(G, ahead))
-        return G, D, nan_unless(is_sound, E), ahead
+        return G, D, nan_unless(~is_lost, E), ahead
 
-    def for_means(system: System, gain: Gain, is_sound: Array, Z: Covariance) -> tuple:
-        G, _, E, _ = parts(system, gain, is_sound, Z)
+    def for_means(system: System, gain: Gain, is_lost: Array, Z: Covariance) -> tuple:
+        G, _, E, _ = parts(system, gain, is_lost, Z)
         return G + E, _regressors(Z), *_for_adjoint(system, gain)
 
     def step(later: tuple, system: System, gain: Gain, *chosen: Array) -> tuple:
@@ -202,7 +202,7 @@ def _judged(system: System, gain: Gain, later: _Later, digits: float) -> tuple:
     quick = symmetric(P - mm(X.T, MX)), X - mm(ahead, MX), X.T
 
     def accept() -> tuple:
-        return Choices(jnp.array(True), zero), (zero, zero), quick
+        return Choices(jnp.array(False), zero), (zero, zero), quick
 
     def compare() -> tuple:
         G, D = regress(system, gain, Z := semidefinite_whitener(ahead))
@@ -218,7 +218,7 @@ def _judged(system: System, gain: Gain, later: _Later, digits: float) -> tuple:
         pairs = (regressed, error, Z), (quick, quick_error, zero)
         chosen, error, Z = jax.tree.map(lambda *pair: where(is_better, *pair), *pairs)
         errors = lax.stop_gradient((mm(L.T, in_M, L), error))
-        return Choices(jnp.minimum(excess, quick_excess) <= 1, Z), errors, chosen
+        return Choices(~(jnp.minimum(excess, quick_excess) <= 1), Z), errors, chosen
 
     # The round-off in M is judged too, as it can fill the place of what has cancelled. The means
     # follow in the precision of the results, and cancel as the variances do.
