@@ -76,7 +76,7 @@ def cpu_product(A: Array, B: Array) -> Array:
         return _written_out(A, B)
     if 0 < k <= _WRITTEN_OUT and A.ndim > 2 and i * j <= FEW_ENTRIES:
         return lax.optimization_barrier(_written_out(A, B))  # or each reader would repeat it
-    if i <= j:  # to copy a shared A is then less work than to transpose each B
+    if i < j:  # to copy a shared A is then less work than to transpose each B
         A = jnp.broadcast_to(A, jnp.broadcast_shapes(A.shape, (*B.shape[:-2], 1, 1)))
     return _by_library(A, B)
 

@@ -12,7 +12,7 @@ from kfjax._engine.smoother import closed_loop, lagged
 from kfjax._engine.step import LinearStep, Step
 from kfjax._engine.tangents import Moving, attached
 from kfjax._engine.updates import Covariance, Gain, ObservedNow, correlate, predictor_gain
-from kfjax._linalg.small import eye, mm
+from kfjax._linalg.small import diagonal, eye, mm
 
 
 class OptimalStep(LinearStep):
@@ -80,7 +80,7 @@ class Anchored(LinearStep):
         still, inner = self._still.update_cov(lax.stop_gradient(system), inner, observed, fast)
         P, Z = self.covariance(cov_state), still.whitener.times(eye(len(R), R))
         K, cov, Z, is_accurate = stored(
-            (still.K, still.cov, Z, tangents.keeps_digits(system, P, still))
+            (still.K, still.cov, Z, tangents.keeps_digits(system, diagonal(P), still))
         )
         values, known = (K, cov, Z, still.log_det, cov), (C, P, Phi, is_accurate)
         K, cov, Z, log_det, after = attached(tangents.updated, values, known, (C, R, later, start))

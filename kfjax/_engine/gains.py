@@ -24,6 +24,7 @@ from kfjax._engine.step import Step
 from kfjax._engine.tangents import attached, whitened, with_tangents
 from kfjax._engine.updates import Covariance, Gain
 from kfjax._linalg.scan import map_steps
+from kfjax._linalg.small import diagonal
 
 
 class Gains(NamedTuple):
@@ -48,17 +49,17 @@ def gains(method: Method, system: System, observed: Observed, smooths: bool = Fa
     return compiled(values, method, system, observed, twin=_twin, widens=method.widens_for(system))
 
 
-def _forward(step: Step, system: System, observed: Observed, fast: bool) -> tuple[Gains, PyTree]:
-    """The gains, and each step's link. Nothing reads the means, so none are computed."""
+def _forward(step: Step, system: System, observed: Observed, fast: bool) -> tuple[Gains, tuple]:
+    """The gains, and each step's link and variances. Nothing reads the means, so none are computed."""
 
     def output(_: System, now: StepResult) -> tuple:
-        return (now.pred_cov, now.innovation_cov, now.gain), now.link
+        return (now.pred_cov, now.innovation_cov, now.gain), (now.link, diagonal(now.pred_cov))
 
     zeros = jnp.zeros_like(system.P0[:, :1]), jnp.zeros(observed.shape, system.P0.dtype)
     blank = Problem(system._replace(unknown=None), observed, Record(*zeros, None))
     forward = run_forward(step, blank, output, fast)
-    (P, S, gain), links = forward.outputs
-    return Gains(P, S, gain, forward.cov, forward.factor, forward.memory), links
+    (P, S, gain), more = forward.outputs
+    return Gains(P, S, gain, forward.cov, forward.factor, forward.memory), more
 
 
 def _found(
@@ -67,7 +68,7 @@ def _found(
     """The gains by one form, with the moments that their derivatives need."""
     step = step.for_smoothing() if smooths else step
     system = prepared(step, system)
-    found, links = _forward(step, system, observed, fast)
+    found, (links, variances) = _forward(step, system, observed, fast)
     others, choices, cov = found, None, found.cov
     if smooths:
         # A factor has no derivative, so the means that are differentiated come from covariances.
@@ -80,7 +81,7 @@ def _found(
     notes = None
     if isinstance(step.differentiable(), Anchored):
         gain = found.gain
-        notes = found.pred_cov, gain.K, gain.cov, gain.whitener, cov, choices
+        notes = found.pred_cov, variances, gain.K, gain.cov, gain.whitener, cov, choices
     is_final = all_finite(found.cov) & ~rounding.needs_factor(system, found.cov)
     return Noted(found, notes, others), is_final | ~all_finite(system.P0)
 

@@ -102,12 +102,13 @@ def pushed(X: Covariance, Kp: Array | None, is_accurate: Array | None, d: "Movin
     return d.W + H + H.T
 
 
-def keeps_digits(system: System, P: Covariance, gain: Gain) -> Bool[Array, ""]:
-    """Do the derivatives for A and C outlast the round-off of this update of P?"""
-    before = (abs(unmeasured(gain.K, system.C)) + epsilon(P)) * diagonal(P)
+def keeps_digits(system: System, variances: Float[Array, " state"], gain: Gain) -> Bool[Array, ""]:
+    """Do the derivatives for A and C outlast the round-off of this update of the variances?"""
+    eps = epsilon(variances)
+    before = (abs(unmeasured(gain.K, system.C)) + eps) * variances
     after = diagonal(gain.cov) + system.noise_scale
     may_be_exact = (system.noise_scale == 0) & jnp.any(diagonal(system.R) == 0)
-    return jnp.all((epsilon(P) * before <= _MOST_ROUND_OFF * after) | may_be_exact)
+    return jnp.all((eps * before <= _MOST_ROUND_OFF * after) | may_be_exact)
 
 
 class Moving(NamedTuple):
@@ -134,11 +135,18 @@ class _Stored(NamedTuple):
 
 
 def with_tangents(
-    system: System, pred_cov: Array, K: Array, cov: Array, whitener: Whitener, last: Covariance
+    system: System,
+    pred_cov: Array,
+    variances: Float[Array, "time state"],
+    K: Array,
+    cov: Array,
+    whitener: Whitener,
+    last: Covariance,
 ) -> tuple[Array, Array, Gain, Covariance]:
     """A record's moments, with their tangents: each step's P⁻, S and gain, and the last prediction.
 
-    The log-determinants among the gains have only their tangents.
+    The log-determinants among the gains have only their tangents. Most derivatives read no more of
+    P⁻ than its `variances`, and the rest is then never stored.
     """
 
     def finished(system: System, P: Covariance, gain: Gain, Z: Array) -> tuple[Array, Gain]:
@@ -147,18 +155,18 @@ def with_tangents(
 
     Z = jax.vmap(lambda each: each.times(eye(K.shape[2], K)))(whitener)
     values = _Stored(pred_cov, K, cov, Z, jnp.zeros_like(K[:, 0, 0]), last)
-    known, moving = system._replace(A=system.faded), (Moving.of(system), system.P0)
+    known, moving = (system._replace(A=system.faded), variances), (Moving.of(system), system.P0)
     P, K, cov, Z, log_det, last = attached(_along_record, values, known, moving)
     S, gain = map_steps(finished, (system,), (P, Gain(K, cov, whitener, log_det), Z))
     return P, S, gain, last
 
 
-def _along_record(values: _Stored, system: System, moving: tuple[Moving, Covariance]) -> _Stored:
+def _along_record(values: _Stored, known: tuple, moving: tuple[Moving, Covariance]) -> _Stored:
     """The equations at the head of this file. Only `L dP⁻ L'` and Φ need a loop."""
-    d, dP0 = moving
+    (system, variances), (d, dP0) = known, moving
 
-    def own_part(system: System, d: Moving, P: Covariance, gain: Gain) -> tuple:
-        gain, is_accurate = correlate(gain, system.N), keeps_digits(system, P, gain)
+    def own_part(system: System, d: Moving, variances: Array, gain: Gain) -> tuple:
+        gain, is_accurate = correlate(gain, system.N), keeps_digits(system, variances, gain)
         Kp = predictor_gain(system.A, gain)
         push = pushed(lagged(system, gain), Kp, is_accurate, d)
         return closed_loop(system, gain), push, is_accurate
@@ -170,7 +178,7 @@ def _along_record(values: _Stored, system: System, moving: tuple[Moving, Covaria
         after = updated(values, (C, P, *known), (d.C, d.R, dP, dP0))
         return whole(P, known[0], (dP, dP0)), *after[:-1]
 
-    steps = values.pred_cov, Gain(values.K, values.cov, Triangle(values.Z), values.log_det)
+    steps = variances, Gain(values.K, values.cov, Triangle(values.Z), values.log_det)
     L, pushes, is_accurate = map_steps(own_part, (system, d), steps)
     first = jnp.zeros_like(dP0), eye(len(dP0), dP0)
     (dP, Phi), carries = scan_record(step, first, (L, pushes), length=system.length, fast=False)
