@@ -22,7 +22,7 @@ FEW_ENTRIES = 32
 
 # An accelerator takes a batch in blocks that store at most so much. A way that may not run at all
 # still has its memory set aside, and gets less.
-_BLOCK_BYTES, _RARE_BYTES = 2**33, 2**29
+_BLOCK_BYTES, _RARE_BYTES = 2**33, 2**28
 
 
 class Setting(NamedTuple):

@@ -50,7 +50,7 @@ def gains(method: Method, system: System, observed: Observed, smooths: bool = Fa
 
 
 def _forward(step: Step, system: System, observed: Observed, fast: bool) -> tuple[Gains, tuple]:
-    """The gains, and each step's link and variances. Nothing reads the means, so none are computed."""
+    """The gains, and each step's link and variances. No means are read, so none are computed."""
 
     def output(_: System, now: StepResult) -> tuple:
         return (now.pred_cov, now.innovation_cov, now.gain), (now.link, diagonal(now.pred_cov))
@@ -81,6 +81,7 @@ def _found(
     notes = None
     if isinstance(step.differentiable(), Anchored):
         gain = found.gain
+        variances = variances if fast else diagonal(found.pred_cov)  # in fewer launches
         notes = found.pred_cov, variances, gain.K, gain.cov, gain.whitener, cov, choices
     is_final = all_finite(found.cov) & ~rounding.needs_factor(system, found.cov)
     return Noted(found, notes, others), is_final | ~all_finite(system.P0)

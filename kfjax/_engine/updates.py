@@ -203,7 +203,8 @@ def _is_singular(R: Float[Array, "output output"]) -> Bool[Array, ""]:
     """Has some channel no noise, or only that of another?"""
     variances = diagonal(R)
     is_twin = (variances * variances[:, None] <= R * R) & ~jnp.eye(len(R), dtype=bool)
-    return jnp.any((variances == 0) | is_twin)
+    flags = ((variances == 0) | is_twin).astype(R.dtype).reshape(1, -1)
+    return row_products(flags, flags)[0] > 0  # `any` would cost a GPU a launch
 
 
 def joseph(cov: Covariance, K: Array, C: Array, R: Array) -> Covariance:
