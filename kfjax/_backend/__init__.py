@@ -2,8 +2,7 @@
 
 from kfjax._backend.batches import for_records, members_of
 from kfjax._backend.calls import Noted, compiled, fast_path, if_read, kernel, with_tangents_from
-from kfjax._backend.kernels import SMALL_BUFFER
-from kfjax._backend.platforms import LIBRARY_SUM, by_platform, once
+from kfjax._backend.platforms import LIBRARY_SUM, by_platform, longest_loop, once
 from kfjax._backend.products import product
 from kfjax._backend.transforms import (
     for_all,
@@ -20,7 +19,6 @@ from kfjax._backend.transforms import (
 
 __all__ = [
     "LIBRARY_SUM",
-    "SMALL_BUFFER",
     "Noted",
     "by_platform",
     "compiled",
@@ -31,6 +29,7 @@ __all__ = [
     "jit",
     "jvp_of",
     "kernel",
+    "longest_loop",
     "members_of",
     "moving",
     "no_tangent",

@@ -56,7 +56,7 @@ class Job:
     def traced(self, setting: Setting) -> Any:
         """The jaxpr, without the work that no output needs."""
         function = standard_promotion(functools.partial(self.function, setting))
-        with jax.enable_x64(self.x64):
+        with jax.enable_x64(self.x64), setting.in_force():
             return pruned(jax.make_jaxpr(function)(*self.inputs))
 
     @functools.cached_property

@@ -24,9 +24,6 @@ _LIBRARY_CALLS += ("eig", "svd", "schur", "tridiagonal", "householder", "hessenb
 _LIBRARY_CALLS += ("conv_general", "top_k", "pure_callback", "custom_linear", "scatter")
 _LIBRARY_PRODUCT = 256  # and it may so lower a matrix product of this many terms.
 
-# A loop that steps through two buffers of much over this many bytes may be no kernel.
-SMALL_BUFFER = 80_000
-
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
     """All equations of a traced function, with those inside others."""

@@ -1,8 +1,10 @@
 """All that differs between a CPU and an accelerator. The equations are the same on both."""
 
+import contextlib
+import contextvars
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +13,9 @@ from jaxtyping import Array
 
 # On a CPU, XLA hands a sum of this many terms to a library, and the loop around it is no kernel.
 LIBRARY_SUM = 4096
+
+# So may a loop be that steps through two buffers of much over this many bytes.
+_SMALL_BUFFER = 80_000
 
 # Products of matrices up to this size are fused with their neighbours,
 _FUSED = 24
@@ -23,6 +28,8 @@ FEW_ENTRIES = 32
 # An accelerator takes a batch in blocks that store at most so much. A way that may not run at all
 # still has its memory set aside, and gets less.
 _BLOCK_BYTES, _RARE_BYTES = 2**33, 2**28
+
+_is_for_cpu = contextvars.ContextVar("is_for_cpu", default=True)
 
 
 class Setting(NamedTuple):
@@ -40,6 +47,20 @@ class Setting(NamedTuple):
     def one_by_one(self) -> bool:
         """Do members that share nothing take turns, so as to stay in the cache, or go abreast?"""
         return self.is_cpu
+
+    @contextlib.contextmanager
+    def in_force(self) -> Iterator[None]:
+        """While a function is traced for this setting."""
+        earlier = _is_for_cpu.set(self.is_cpu)
+        try:
+            yield
+        finally:
+            _is_for_cpu.reset(earlier)
+
+
+def longest_loop(step_bytes: int, fast: bool) -> int | None:
+    """How many steps of this size a CPU's kernel may take. An accelerator has no such limit."""
+    return (_SMALL_BUFFER - 1) // step_bytes if fast or _is_for_cpu.get() else None
 
 
 def abreast(member_bytes: int, is_rare: bool) -> int:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Int, PyTree
 
-from kfjax._backend import SMALL_BUFFER
+from kfjax._backend import longest_loop
 from kfjax._core.arrays import where
 from kfjax._linalg.scan import in_chunks, scan_steps
 
@@ -61,7 +61,8 @@ def scan_record(
     entries = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in timed]
     steps, traced = len(timed[0]), take.trace(carry, entries)
     shapes = traced.out_info
-    size = _window(steps, (entries, shapes[1] if fast else shapes))  # a gradient stores the carry
+    kept = entries, shapes[1] if fast else shapes  # a gradient stores the carry
+    size = _window(steps, kept, fast)
     bound = steps if length is None and fast and steps % size else length
 
     def turn(carry: Carry, k: Array, entries: list[Array]) -> tuple[Carry, PyTree]:
@@ -96,10 +97,10 @@ def scan_record(
     return carry, jax.tree.map(lambda *x: jnp.concatenate(x[:: -1 if reverse else 1]), *outputs)
 
 
-def _window(steps: int, shapes: PyTree) -> int:
+def _window(steps: int, shapes: PyTree, fast: bool) -> int:
     """How many steps to take in one inner loop: if it can be had, a number that divides them."""
     sizes = sorted([1, 1, *(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))])
-    most = (SMALL_BUFFER - 1) // sizes[-2]  # one buffer may be large
-    if not _LEAST_WINDOW <= most < steps:
+    most = longest_loop(sizes[-2], fast)  # one buffer may be large
+    if most is None or not _LEAST_WINDOW <= most < steps:
         return steps
     return next((size for size in range(most, most // 8, -1) if steps % size == 0), most)

@@ -154,7 +154,7 @@ def with_tangents(
         return innovation_cov(P, system.C, system.R), correlate(gain, system.N)
 
     Z = jax.vmap(lambda each: each.times(eye(K.shape[2], K)))(whitener)
-    values = _Stored(pred_cov, K, cov, Z, jnp.zeros_like(K[:, 0, 0]), last)
+    values = _Stored(pred_cov, K, cov, Z, 0 * K[:, 0, 0], last)  # zeros would not join a batch
     known, moving = (system._replace(A=system.faded), variances), (Moving.of(system), system.P0)
     P, K, cov, Z, log_det, last = attached(_along_record, values, known, moving)
     S, gain = map_steps(finished, (system,), (P, Gain(K, cov, whitener, log_det), Z))

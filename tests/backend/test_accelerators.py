@@ -57,6 +57,28 @@ def test_a_batch_of_models_equals_the_oracle(as_accelerator, monkeypatch, room):
     assert_allclose(slopes[-1], (above - below) / 2e-5, 1e-6)
 
 
+@pytest.mark.parametrize("run", [kf.filter, pytest.param(kf.smooth, marks=pytest.mark.slow)])
+def test_blocks_of_models_have_a_gradient_for_what_they_share(as_accelerator, monkeypatch, run):
+    monkeypatch.setattr(platforms, "_BLOCK_BYTES", 4000)
+    fields, y, u = random_problem(0, n=2, m=2, steps=7, varying=False, full=False)
+    scales = np.linspace(0.5, 2, 7)
+
+    def model(shared, own):
+        return kf.Model(**fields | {"A": shared * fields["A"], "Q": (1 + own) * fields["Q"]})
+
+    def last(shared):
+        means = jax.vmap(lambda own: run(model(shared, own), own * y, u).mean)
+        return means(scales)[:, -1, 0].sum()
+
+    with as_accelerator(), jax.enable_x64(False):
+        slope = jax.jit(jax.grad(last))(1.0)
+    above, below = (
+        sum(oracle(model(1 + h, own), own * y, u).mean[-1, 0] for own in scales)
+        for h in (1e-5, -1e-5)
+    )
+    assert_allclose(slope, (above - below) / 2e-5, 1e-5)
+
+
 def test_a_users_product_is_in_full_precision_and_a_branch_stays_one():
     A = np.eye(3, dtype=np.float32)
 
