@@ -211,7 +211,7 @@ def all_finite(*trees: PyTree) -> Bool[Array, ""]:
 
 
 def where(condition: ArrayLike, x: ArrayLike, y: ArrayLike) -> Array:
-    """`jnp.where`, which is a call of its own for each shape, and takes three times as long."""
+    """`jnp.where`, traced and lowered in a third of the time. The result is never weakly typed."""
     dtype, shape = jnp.result_type(x, y), lax.broadcast_shapes(*map(np.shape, (condition, x, y)))
     x, y = (jnp.broadcast_to(lax.convert_element_type(each, dtype), shape) for each in (x, y))
     return lax.select(jnp.broadcast_to(condition, shape), x, y)

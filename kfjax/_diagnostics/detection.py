@@ -121,7 +121,7 @@ def _faults_pass(
     gains = jax.tree.map(padding.rows, _gains_of(filtered)) if is_concrete(y) else None
     setup = _Setup(model, whole, belief if gains is None else None, gains, error, padding.length)
     xp, (y, mean) = thresholds.namespace((y, filtered.mean))
-    observed, f = padding.rows(~xp.isnan(y)), padding.rows(mean[:, n:])
+    observed, f = padding.rows(xp.isfinite(y)), padding.rows(mean[:, n:])
     test = functools.partial(_test, per=per)
     outputs, error, chances = (test if gains else functools.partial(for_records, test))(
         setup, observed, f
@@ -172,7 +172,9 @@ def _test(
         whole_record.chi_square_chances(degrees, traces, size - n) if per == "record" else None
     )
 
-    statistic = jnp.sum(jax.vmap(mv)(Z, f) ** 2, axis=1)
+    is_lost = jnp.isnan(f)  # set aside, lest it reach a gradient that other records share
+    statistic = jnp.sum(jax.vmap(mv)(Z, jnp.where(is_lost, 0, f)) ** 2, axis=1)
+    statistic = jnp.where(is_lost.any(1), jnp.nan, statistic)
     evidence = jnp.where(jnp.any(matches != 0, axis=2), abs(jax.vmap(mv)(matches, f)), -1)
     channel = jnp.where(evidence.max(1) >= 0, evidence.argmax(1), -1)
     return (statistic, degrees, channel, renewal), error, chances

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -93,11 +95,19 @@ class Call(NamedTuple):
     def data_are_valid(self) -> Bool[Array, ""]:
         return all_finite(self.u) & ~jnp.isinf(self.y).any()
 
+    def has_lost_start(self) -> Bool[Array, ""] | np.bool_:
+        """Does it continue from a piece that has failed? P tells, and a batch may share that."""
+        return np.False_ if self.start is None else jnp.isnan(self.start.cov).any()
+
     def cleaned(self) -> "Call":
-        """The same call with a gap for each infinite reading, and zero for each bad input."""
+        """The same call with a gap for each infinite reading, and zero for any other bad value."""
+
+        def blanked(leaf: Array) -> Array:
+            return where(self.has_lost_start(), 0, leaf) if eqx.is_inexact_array(leaf) else leaf
+
         u = None if self.u is None else where(jnp.isfinite(self.u), self.u, 0)
         observed = jnp.isfinite(self.y) if self.observed is None else self.observed
-        return self._replace(u=u, observed=observed)
+        return self._replace(u=u, observed=observed, start=jax.tree.map(blanked, self.start))
 
     @property
     def is_read(self) -> Bool[Array, "time output"]:

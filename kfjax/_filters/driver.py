@@ -178,15 +178,18 @@ def _compiled(task: Task[Result], method: Method) -> tuple[Result, Outcome]:
 
 @jit
 def _traced(task: Task[Result], method: Method) -> Result:
-    """Invalid data are set aside, lest their NaN reach a gradient that other records share."""
-    if (call := task.call).has_valid_data is not None:
+    """Invalid data and starts are set aside, lest their NaN reach a gradient that others share."""
+    if (call := task.call).has_valid_data is not None and call.start is None:
         return task.traced(*task.run(method))
-    result, is_valid = task.traced(*task.cleaned().run(method)), call.data_are_valid()
+    result = task.traced(*task.cleaned().run(method))
+    has_data = call.data_are_valid() if call.has_valid_data is None else call.has_valid_data
+    is_valid = has_data & ~call.has_lost_start()
 
     def marked(leaf: Array) -> Array:
         return where(is_valid, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
 
     if isinstance(result := jax.tree.map(marked, result), jax.Array):
         return result
-    status = where(is_valid, result.status, Status.INVALID_DATA).astype(jnp.int32)
+    cause = where(has_data, Status.INVALID_MODEL, Status.INVALID_DATA)
+    status = where(is_valid, result.status, cause).astype(jnp.int32)
     return result._with(ok=result.ok & is_valid, status=status)

@@ -11,6 +11,8 @@ from kfjax._engine import means
 from kfjax.extend import COVARIANCE, LinearStep
 from tests.oracle import FILTERED, SMOOTHED, assert_fields, oracle, random_problem
 
+SENSOR_FAULT = kf.Faults(A=1, Q=0.1, P0=1, to_output=1)
+
 
 @pytest.fixture
 def ways(monkeypatch):
@@ -93,8 +95,14 @@ def test_a_gradient_by_products_equals_the_oracles_differences(ways, run):
         lambda model, y: (r := kf.filter(model, y, method="covariance"), (r.mean**2).sum())[::-1],
         lambda model, y: (s := kf.log_likelihood(model, y, method="covariance"), s),
         lambda model, y: (r := kf.filter(model, y, robust=kf.Gate()), (r.mean**2).sum())[::-1],
+        lambda model, y: (r := kf.forecast(model, kf.filter(model, y), 2), r.mean.sum())[::-1],
+        lambda model, y: (
+            r := kf.filter(model, y[4:], start=kf.filter(model, y[:4])),
+            r.log_likelihood,
+        )[::-1],
+        lambda model, y: 2 * (kf.detect_faults(model, SENSOR_FAULT, y).statistic.sum(),),
     ],
-    ids=["means", "likelihood", "gated"],
+    ids=["means", "likelihood", "gated", "forecast", "continued", "detector"],
 )
 def test_an_infinite_reading_leaves_the_other_records_their_gradient(score):
     def loss(Q, y):

@@ -96,7 +96,7 @@ class History(NamedTuple):
         unit = where(length > 0, 1 / length, 0)
         weights = jnp.asarray(np.exp(np.sin(1 + np.arange(seen.C.shape[1]))), s.dtype)
         new = History(
-            tally=where(s > where(self.is_open, _CLOSES, _OPENS), s, s - _OPENS),
+            tally=where(where(self.is_open, s > _CLOSES, s > _OPENS), s, s - _OPENS),
             spread=where(seen.refused, self.spread, seen.spread),
             peak=jnp.maximum(_LEAK * self.peak, where(seen.beyond, abs(seen.innovation), 0)),
             quantity=abs(mv(seen.C, weights))[:, None] * unit,
