@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from kfjax._backend.calls import shapes_of
 from kfjax._backend.job import Job, Mask
-from kfjax._backend.platforms import Setting
+from kfjax._backend.platforms import Setting, once
 from kfjax._backend.primitive import bind
 from kfjax._backend.transforms import Result, for_all, standard_promotion, varying_like
 
@@ -91,8 +91,11 @@ def for_records(
             return apart(mapped, *leaves)
         if not own:
             return together(mapped, *leaves)
+        # A CPU is several times slower to compare a whole batch than each member in turn.
         rows = (x.reshape(len(x), -1) for x in own)
-        agree = for_all(functools.reduce(lax.bitwise_and, ((x == x[:1]).all() for x in rows)))
+        agree = for_all(
+            functools.reduce(lax.bitwise_and, (once((x == x[:1]).all(1)).all() for x in rows))
+        )
         usual: Callable = functools.partial(together, mapped)
         if max(x.size * x.dtype.itemsize for x in leaves) > _LARGE_BYTES:
             usual = jax.checkpoint(usual, prevent_cse=False, policy=_is_no_view)
