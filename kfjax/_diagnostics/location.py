@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._backend import fast_path, jit
-from kfjax._core.arrays import Numbers, all_finite, is_concrete, nan_unless
+from kfjax._core import lost
+from kfjax._core.arrays import Numbers, all_finite, is_concrete
 from kfjax._core.display import Printable
 from kfjax._core.padding import padding_for
 from kfjax._engine.bounded import scan_record
@@ -81,14 +82,15 @@ def _locate(
 ) -> FaultLocation:
     whole, p = joined(model, faults), len(faults.f0)
     system = whole.A, whole.C, symmetric(model.R), pad_rows(model._noise()[1], p)
-    r, M = jnp.unstack(_jumps(system, steps, length), axis=1)
+    (e, S, K), has_run = steps, all_finite(steps[2])
+    r, M = jnp.unstack(_jumps(system, (e, S, lost.finite(K)), length), axis=1)
     variance = jnp.where(M == 0, 0, 1 / jnp.where(M == 0, 1, M))
     statistic = r * variance * r
     onset, fault = jnp.divmod(jnp.where(M > 0, statistic, -1).argmax(), p)
-    found = all_finite(statistic) & (M[onset, fault] > 0)
+    found = has_run & all_finite(statistic) & (M[onset, fault] > 0)
     jump = (r * variance)[onset, fault], jnp.sqrt(variance[onset, fault]), statistic
     place = jnp.where(found, fault, -1), jnp.where(found, onset, -1)
-    return FaultLocation(*place, *nan_unless(found, jump), found & is_exact)
+    return FaultLocation(*place, *lost.overwritten(~found, jump, jnp.nan), found & is_exact)
 
 
 @fast_path

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._backend import kernel
+from kfjax._core import lost
 from kfjax._core.arrays import (
     Numbers,
     all_finite,
@@ -95,19 +95,14 @@ class Call(NamedTuple):
     def data_are_valid(self) -> Bool[Array, ""]:
         return all_finite(self.u) & ~jnp.isinf(self.y).any()
 
-    def has_lost_start(self) -> Bool[Array, ""] | np.bool_:
-        """Does it continue from a piece that has failed? P tells, and a batch may share that."""
-        return np.False_ if self.start is None else jnp.isnan(self.start.cov).any()
-
     def cleaned(self) -> "Call":
-        """The same call with a gap for each infinite reading, and zero for any other bad value."""
-
-        def blanked(leaf: Array) -> Array:
-            return where(self.has_lost_start(), 0, leaf) if eqx.is_inexact_array(leaf) else leaf
-
-        u = None if self.u is None else where(jnp.isfinite(self.u), self.u, 0)
+        """The same call with a gap for each infinite reading, and no other value that is bad."""
+        u, start = jax.tree.map(lost.finite, self.u), self.start
+        if start is not None:  # f and h may have no value at zero
+            mean = where(is_lost := lost.is_lost(start), self.model.x0, start.mean)
+            start = lost.overwritten(is_lost, start, 0)._with(mean=mean)
         observed = jnp.isfinite(self.y) if self.observed is None else self.observed
-        return self._replace(u=u, observed=observed, start=jax.tree.map(blanked, self.start))
+        return self._replace(u=u, observed=observed, start=start)
 
     @property
     def is_read(self) -> Bool[Array, "time output"]:

@@ -5,8 +5,10 @@ through `status`. An eager call compiles the fallback only if it needs it, and r
 """
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Mapping
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,7 +17,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._backend import if_read, jit, members_of
-from kfjax._core.arrays import all_finite, is_concrete, where
+from kfjax._core import lost
+from kfjax._core.arrays import Tree, all_finite, is_concrete, where
 from kfjax._core.padding import Padding, is_eager, padding_for
 from kfjax._core.pytrees import structure
 from kfjax._engine import rounding
@@ -96,8 +99,13 @@ class Task(Generic[Result]):
         """The same task on a padded record."""
         return dataclasses.replace(self, call=self.call.padded(padding))
 
+    @property
+    def starts(self) -> list:
+        """The beliefs that it continues from."""
+        return [] if self.call.start is None else [self.call.start]
+
     def cleaned(self) -> Self:
-        """The same task with invalid data set aside."""
+        """The same task with invalid data and lost starts set aside."""
         return dataclasses.replace(self, call=self.call.cleaned())
 
     def trimmed(self, result: Result, padding: Padding) -> Result:
@@ -120,6 +128,14 @@ def as_rows(
             row = value[..., 0]
             rows[name] = where(is_used, row, jnp.nan) if name.endswith("innovation") else row
     return rows
+
+
+def copied(given: Tree, result: Any) -> Tree:
+    """Copies of what the user gave, which donating the result would otherwise delete."""
+    if not is_concrete(result.ok):
+        return given
+    arrays, rest = eqx.partition(given, lambda leaf: isinstance(leaf, jax.Array))
+    return eqx.combine(jax.device_put(arrays, may_alias=False), rest)
 
 
 def execute(task: Task[Result], method: Method) -> Result:
@@ -179,16 +195,12 @@ def _compiled(task: Task[Result], method: Method) -> tuple[Result, Outcome]:
 @jit
 def _traced(task: Task[Result], method: Method) -> Result:
     """Invalid data and starts are set aside, lest their NaN reach a gradient that others share."""
-    if (call := task.call).has_valid_data is not None and call.start is None:
+    if (call := task.call).has_valid_data is not None and not task.starts:
         return task.traced(*task.run(method))
     result = task.traced(*task.cleaned().run(method))
     has_data = call.data_are_valid() if call.has_valid_data is None else call.has_valid_data
-    is_valid = has_data & ~call.has_lost_start()
-
-    def marked(leaf: Array) -> Array:
-        return where(is_valid, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
-
-    if isinstance(result := jax.tree.map(marked, result), jax.Array):
+    is_valid = functools.reduce(operator.and_, (~lost.is_lost(s) for s in task.starts), has_data)
+    if isinstance(result := lost.overwritten(~is_valid, result, np.nan), jax.Array):
         return result
     cause = where(has_data, Status.INVALID_MODEL, Status.INVALID_DATA)
     status = where(is_valid, result.status, cause).astype(jnp.int32)

@@ -1,6 +1,7 @@
 """Steps beyond the data."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from kfjax._filters.call import AnyModel, Call, checked_belief
 from kfjax._filters.driver import Outcome, Task, attempt, execute
 from kfjax._filters.pauses import resumed
 from kfjax._filters.results import Filtered, Forecast, Gaussian, Status
+from kfjax._filters.streams import OFF
 from kfjax._linalg.factor import over_time
 from kfjax._linalg.small import mm, plus, symmetric
 from kfjax._models.base import axes_of
@@ -40,13 +42,14 @@ def forecast(
     """The state and the measurement over `steps` steps without data.
 
     `start` is the belief at the first of them, usually `filtered.next`; a `Filtered` stands for
-    its `next`. `u`, and any field that varies in time, has one entry for each step. After
-    an adaptive filter, the factors that it has learned apply to the model's Q and R.
+    its `next`. `u`, and any field that varies in time, has one entry for each step. A
+    filter's `fading` goes on, and what an adaptive one has learned applies to the model's Q and R.
     """
     require_kind(model, (Model, NonlinearModel))
     steps = checks.whole_number("steps", steps)
     dtype = float_dtype(model.x0, getattr(start, "mean", None), u)
     origin = start._origin() if isinstance(start, Filtered) else getattr(start, "_source", None)
+    fading = kalman.settings(start, fading=OFF)["fading"]
     start = checked_belief("start", start, model, dtype)
     traced = traced_for(model, u, start.mean)
     traced, u = cast((traced, checked_inputs(traced, u, steps)), dtype)
@@ -54,7 +57,8 @@ def forecast(
         traced = with_learned(traced, start._stream.kept["adapt"])
     n, m, _ = traced._sizes()
     padding_for(steps, (n + 1) * n + (m + 1) * m, dtype, traced, start, u)  # raises if too many
-    call = Call(traced, np.zeros((steps, m), dtype), u, resumed(start, model, u)[0])  # type: ignore[arg-type]
+    y: Any = np.zeros((steps, m), dtype)
+    call = Call(traced, y, u, resumed(start, model, u)[0], cast(fading, dtype))
     # A trace cannot tell whether the record has left a direction open. Regressors often do.
     cov = start.cov
     is_open = np.isinf(np.asarray(cov)).any() if is_concrete(cov) else "C" in traced._varying()

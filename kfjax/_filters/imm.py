@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from kfjax._core import lost
 from kfjax._core.arrays import (
     Numbers,
     advising,
@@ -35,7 +36,7 @@ from kfjax._engine.problem import Problem
 from kfjax._engine.rounding import Rounding
 from kfjax._filters import kalman
 from kfjax._filters.call import AnyModel, Call, checked_call
-from kfjax._filters.driver import Outcome, Task, as_rows, execute
+from kfjax._filters.driver import Outcome, Task, as_rows, copied, execute
 from kfjax._filters.gate import Gate
 from kfjax._filters.methods import automatic
 from kfjax._filters.pauses import has_stamps, stamped
@@ -140,8 +141,11 @@ def imm_filter(
     task = _IMMFiltering(whole, tuple(calls), transition, weights, scales, halts)
     result = execute(task, automatic(COVARIANCE, min(calls, key=lambda call: call.is_linear)))
     labels = last_labels(y, None if start is None else start.beliefs[0])
-    beliefs = map(_ahead, result.next.beliefs, models, calls, halts)
-    return result._with(next=result.next._with(beliefs=tuple(b._after(labels) for b in beliefs)))
+    beliefs = tuple(
+        b._after(labels) for b in map(_ahead, result.next.beliefs, models, calls, halts)
+    )
+    settings = copied({"_transition": transition, "_gate": whole.gate}, result)
+    return result._with(next=result.next._with(beliefs=beliefs, **settings))
 
 
 def _halted(problem: Problem) -> Problem:
@@ -232,9 +236,14 @@ class _IMMFiltering(Task[IMMFiltered]):
         call, *calls = (call.padded(padding) for call in (self.call, *self.calls))
         return dataclasses.replace(self, call=call, calls=tuple(calls))
 
+    @property
+    def starts(self) -> list:
+        return [call.start for call in self.calls if call.start is not None]
+
     def cleaned(self) -> Self:
         call, *calls = (call.cleaned() for call in (self.call, *self.calls))
-        return dataclasses.replace(self, call=call, calls=tuple(calls))
+        scales = lost.overwritten(lost.is_lost(self.call.start), self.scales, -np.log(len(calls)))
+        return dataclasses.replace(self, call=call, calls=tuple(calls), scales=scales)
 
     def run(self, method: Method) -> tuple[IMMFiltered, Outcome]:
         calls, gate, y = self.calls, self.call.gate, self.call.y
@@ -279,8 +288,7 @@ class _IMMFiltering(Task[IMMFiltered]):
         fields = as_rows(rows._asdict(), y) | outcome.fields
         logs = last.scales + jnp.log(jnp.where(last.weights == 0, 1, last.weights))
         logs = jnp.where(last.weights == 0, -jnp.inf, logs)
-        belief = IMMBelief(ahead, logs, self.transition, gate)
-        likelihood = nan_unless(is_sound, likelihood)
+        belief, likelihood = IMMBelief(ahead, logs), nan_unless(is_sound, likelihood)
         return IMMFiltered(**fields, log_likelihood=likelihood, next=belief), outcome
 
     def explain(self, method: Method) -> ValueError:

@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -33,6 +31,7 @@ from kfjax._filters.driver import (
     Task,
     as_rows,
     attempt,
+    copied,
     execute,
     has_failed,
     outcome_of,
@@ -84,7 +83,7 @@ def filter(
     If a state is so far from zero that round-off spoils its estimate, `ok` is False, and a call
     that is not traced gives a `RuntimeWarning`.
     """
-    given = _settings(start, method=method, fading=fading, robust=robust, gain=gain, adapt=adapt)
+    given = settings(start, method=method, fading=fading, robust=robust, gain=gain, adapt=adapt)
     method, call = given.pop("method"), checked_call(model, y, u, start=start, **given)
     result = execute(_Filtering(call), choose(method, call))
     options = {"fading": call.fading, "robust": call.gate, "gain": call.gain, "adapt": call.adapt}
@@ -102,7 +101,7 @@ def filter(
     # A loop that carries a plain belief must get one back. It gives its settings at each turn.
     is_carry = isinstance(start, Gaussian) and start._stream is None and not is_concrete(start)
     if kept or ((options or name != "auto") and not is_carry):
-        stream = Stream(_copied(result._options or {}, result), kept, name)
+        stream = Stream(copied(result._options or {}, result), kept, name)
     ahead = result.next._with(_stream=stream)
     scales = None if result.adapted is None else result.adapted.scale
     ahead = stamped(
@@ -132,7 +131,7 @@ def smooth(
     """
     if isinstance(method, Step):
         raise ValueError("Only the Kalman filter's own forms have a smoother: name one as method.")
-    given = _settings(start, method=method, fading=fading, robust=robust, adapt=OFF)
+    given = settings(start, method=method, fading=fading, robust=robust, adapt=OFF)
     if given.pop("adapt") is not None:
         raise ValueError(
             "start comes from an adaptive filter, which has no smoother. Filter this piece, and "
@@ -162,12 +161,12 @@ def log_likelihood(
     It stores no covariances. Its gradient, for every field, y and u, is one more pass in closed
     form, so use this rather than `filter(...).log_likelihood` to tune a model.
     """
-    given = _settings(start, method=method, fading=fading, robust=robust, gain=gain, adapt=adapt)
+    given = settings(start, method=method, fading=fading, robust=robust, gain=gain, adapt=adapt)
     method, call = given.pop("method"), checked_call(model, y, u, start=start, **given)
     return execute(_Likelihood(call), choose(method, call))
 
 
-def _settings(start: object, **given: Any) -> dict[str, Any]:
+def settings(start: object, **given: Any) -> dict[str, Any]:
     """The arguments of a call, with those of the piece before it for any that were left out."""
     earlier = (start._options or {}) if isinstance(start, Filtered) else {}
     if isinstance(belief := getattr(start, "next", start), Gaussian) and belief._stream is not None:
@@ -205,15 +204,7 @@ def _as_given(model: AnyModel, call: Call) -> AnyModel:
 
 
 def _with_copies(result: Result, **changes: object) -> Result:
-    return result._with(**_copied(changes, result))  # type: ignore[attr-defined]
-
-
-def _copied(given: dict, result: Any) -> dict:
-    """Copies of what the user gave, which donating the result would otherwise delete."""
-    if not is_concrete(result.ok):
-        return given
-    arrays, rest = eqx.partition(given, lambda leaf: isinstance(leaf, jax.Array))
-    return eqx.combine(jax.device_put(arrays, may_alias=False), rest)
+    return result._with(**copied(changes, result))  # type: ignore[attr-defined]
 
 
 class Solved(NamedTuple):

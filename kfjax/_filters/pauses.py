@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._backend import jit
+from kfjax._core import lost
 from kfjax._core.arrays import AnyArray, cast, is_concrete, nan_unless, numpy_for
 from kfjax._filters.results import Gaussian, LastStamp
 from kfjax._linalg.small import epsilon, mm, mv, symmetric
@@ -99,12 +100,15 @@ def resumed(start: Gaussian, model: object, u: Array | None) -> tuple[Gaussian, 
 @jit
 def _bridged(start: Gaussian, last: Any, step: Model, u: Array | None) -> Gaussian:
     """The prediction over another step. Any edit of the old one is carried on."""
-    inputs = None if u is None else jnp.stack([u if last.u is None else last.u, u])
+    is_lost = lost.is_lost(start)
+    start, last = lost.overwritten(is_lost, (start, last), 0)
+    inputs = None if u is None else lost.finite(jnp.stack([u if last.u is None else last.u, u]))
     x = mv(step.A, last.mean) + (start.mean - last.next_mean)
     if (drive := step._drive(inputs)) is not None:
         x += drive.reshape(-1, len(x))[0]
     P = symmetric(last.fading**2 * mm(step.A, last.cov, step.A.T)) + last.noise * step._noise()[0]
     P = jnp.where(jnp.isinf(start.cov), start.cov, P + (start.cov - last.next_cov))
+    x, P = lost.overwritten(is_lost, (x, P), np.nan)
     return Gaussian._of(x, P, jnp.zeros_like(P), start._counters)._with(_stream=start._stream)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._backend import with_tangents_from
+from kfjax._core import lost
 from kfjax._core.arrays import Numbers, all_finite, cast, numpy_for, shape_error
 from kfjax._core.padding import Padding
 from kfjax._core.pytrees import structure
@@ -246,6 +247,14 @@ class _TwoStageFiltering(Task[TwoStageFiltered]):
 
     def padded(self, padding: Padding) -> Self:
         return type(self)(self.call.padded(padding), self.faults._padded(padding), self.start)
+
+    @property
+    def starts(self) -> list:
+        return [] if self.start is None else [self.start]
+
+    def cleaned(self) -> Self:
+        start = lost.overwritten(lost.is_lost(self.start), self.start, 0)
+        return type(self)(self.call.cleaned(), self.faults, start)
 
     def augmented(self) -> Call:
         start = None if self.start is None else self.start.augmented()

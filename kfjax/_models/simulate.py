@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from kfjax._backend import fast_path, jit, once
+from kfjax._core import lost
 from kfjax._core.arrays import Numbers, all_finite, cast, float_dtype, is_concrete, nan_unless
 from kfjax._core.display import Printable, describe
 from kfjax._core.padding import Padding, padding_for
@@ -115,8 +116,10 @@ def draw(
     size = ((rows := -(-n // (q + m))) + steps) * (q + m)
     spare = -size % _LANES if _extends(key) else 0
     normal = once(jax.random.normal(key, (size + spare,), model.x0.dtype))[:size]
-    columns = respond(model, normal[:n, None], normal.reshape(-1, q + m, 1)[rows:], u, roots)
+    units = normal[:n, None], normal.reshape(-1, q + m, 1)[rows:]
+    columns = respond(model, *units, jax.tree.map(lost.finite, u), roots)
     x, y, w, v = (each[..., 0] for each in columns)
+    x, y = (x, y) if u is None else lost.overwritten(~all_finite(u), (x, y), np.nan)
     is_linear = isinstance(model, Model)  # then y shows any fault in x
     return Simulation(x, y, all_finite(y, None if is_linear else x), w, v)
 

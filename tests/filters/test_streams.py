@@ -182,3 +182,17 @@ def test_a_pause_between_pieces_is_bridged(run, steps):
     rest = run(PLANT.discretize(times=TIMES[20:]), y[20:], start=first)
     assert_allclose(rest.mean[:steps], whole.mean[20 : 20 + steps], 1e-9)
     assert_allclose(rest.cov[:steps], whole.cov[20 : 20 + steps], 1e-9)
+
+
+@pytest.mark.parametrize("trace", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_forecast_goes_on_fading(trace):
+    def variances(y):
+        past = kf.filter(MODEL, y, fading=1.1)
+        starts = past, past.next, kf.Gaussian(past.next.mean, past.next.cov)
+        return [kf.forecast(MODEL, start, 3).cov[:, 0, 0] for start in starts]
+
+    *kept, dropped = trace(variances)(Y[:5])
+    over_gaps = kf.filter(MODEL, np.r_[Y[:5], 3 * [np.nan]], fading=1.1).cov[5:, 0, 0]
+    assert_allclose(kept, [over_gaps, over_gaps], 1e-12)
+    assert_allclose(over_gaps[1:], 1.1**2 * 0.81 * over_gaps[:-1] + 0.5, 1e-12)
+    assert_allclose(dropped[1:], 0.81 * dropped[:-1] + 0.5, 1e-12)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from kfjax._backend import jit, kernel
+from kfjax._core import lost
 from kfjax._core.arrays import (
     Numbers,
     advising,
@@ -21,6 +22,7 @@ from kfjax._core.arrays import (
     is_concrete,
     nan_unless,
     to_device,
+    where,
 )
 from kfjax._core.padding import is_eager
 from kfjax._core.pytrees import from_fields
@@ -305,6 +307,29 @@ def _stepped(call: Call, system: System, *rest: PyTree) -> HalfStep:
     return half_step(step, system, *rest, updates=True)
 
 
+def _set_aside(call: Call, is_traced: bool) -> tuple[Call, Callable[..., tuple]]:
+    """A traced call without its bad values, and what marks its new belief and any report for them.
+
+    A bad reading leaves the gaps and the covariance alone, so that a batch goes on sharing those.
+    """
+    if not is_traced:
+        return call, lambda *results: results
+    start, y = call.start, call.y
+    assert start is not None
+    is_lost, read = lost.is_lost(start), None if y is None else where(jnp.isnan(y), 0, y)
+    is_bad = is_lost | ~all_finite(start.mean, call.u, read)
+
+    def spoil(belief: Gaussian, *report: Array) -> tuple:
+        mean, report = lost.overwritten(is_bad, (belief.mean, report), np.nan)
+        return belief._with(mean=mean, cov=lost.overwritten(is_lost, belief.cov, np.nan)), *report
+
+    clean = lost.overwritten(is_lost, start, 0)._with(mean=lost.finite(start.mean, call.model.x0))
+    if start._stream is not None:
+        clean = clean._with(_stream=clean._stream._with(options=start._stream.options))
+    y = None if y is None else where(jnp.isinf(y), 0, y)
+    return call._replace(y=y, u=jax.tree.map(lost.finite, call.u), start=clean), spoil
+
+
 def _judged(call: Call, system: System, new: HalfStep, is_traced: bool) -> tuple[Array, Outcome]:
     """The new mean, and how the half step went."""
     x, P, _ = new.belief
@@ -325,6 +350,7 @@ def _judged(call: Call, system: System, new: HalfStep, is_traced: bool) -> tuple
 def _update(
     given: Call, system: System | None, label: Array | None, *, is_traced: bool
 ) -> tuple[tuple[Gaussian, Array, dict], Outcome]:
+    given, spoil = _set_aside(given, is_traced)
     call, start = _as_record(given), given.start
     assert start is not None
     counters = start._counters
@@ -351,13 +377,14 @@ def _update(
     if new.memory is not None:
         counters = sensors.merged(counters, new.memory, len(e))
     result = Gaussian._of(mean, new.belief.cov, new.belief.factor, counters, None, new.tangents)
-    return (result._with(_stream=start._stream), report, extra), outcome
+    return (*spoil(result._with(_stream=start._stream), report), extra), outcome
 
 
 @functools.partial(jit, static_argnames="is_traced")
 def _predict(
     given: Call, system: System | None, earlier: Call | None, *, is_traced: bool
 ) -> tuple[Gaussian, Outcome]:
+    given, spoil = _set_aside(given, is_traced)
     call = _as_record(given)
     (system, belief, reading, tangents), start = _parts(call, system), call.start
     assert start is not None
@@ -378,4 +405,4 @@ def _predict(
     kept = new.belief.factor, start._counters, call.held_input(), new.tangents
     cov = rounding.through_cut(system, new.belief.cov)
     stream = start._stream and start._stream._with(kept=start._stream.kept | new.memory)
-    return Gaussian._of(mean, cov, *kept)._with(_stream=stream), outcome
+    return spoil(Gaussian._of(mean, cov, *kept)._with(_stream=stream))[0], outcome
