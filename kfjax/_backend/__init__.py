@@ -2,7 +2,7 @@
 
 from kfjax._backend.batches import for_records, members_of
 from kfjax._backend.calls import Noted, compiled, fast_path, if_read, kernel, with_tangents_from
-from kfjax._backend.platforms import LIBRARY_SUM, by_platform, longest_loop, once
+from kfjax._backend.platforms import LIBRARY_SUM, by_platform, longest_loop, once, steps_a_turn
 from kfjax._backend.products import product
 from kfjax._backend.transforms import (
     for_all,
@@ -37,6 +37,7 @@ __all__ = [
     "product",
     "pruned",
     "standard_promotion",
+    "steps_a_turn",
     "unoptimised_jit",
     "varying_like",
     "when",

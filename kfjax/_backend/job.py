@@ -189,7 +189,8 @@ def _over_batch(
     def member(own: list[Array]) -> list[Array]:
         mine = iter(own)
         pairs = zip(args, mapped, strict=True)
-        return list(function(setting, *(next(mine) if is_own else x for x, is_own in pairs)))
+        with setting._replace(is_batch=True).in_force():
+            return list(function(setting, *(next(mine) if is_own else x for x, is_own in pairs)))
 
     members = list(itertools.compress(args, mapped))
     if (most := width(setting)) >= len(members[0]):

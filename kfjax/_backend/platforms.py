@@ -29,14 +29,13 @@ FEW_ENTRIES = 32
 # still has its memory set aside, and gets less.
 _BLOCK_BYTES, _RARE_BYTES = 2**33, 2**28
 
-_is_for_cpu = contextvars.ContextVar("is_for_cpu", default=True)
-
 
 class Setting(NamedTuple):
     """What a function is traced for. That is known only once the whole program is compiled."""
 
     is_cpu: bool = True
     is_differentiated: bool = False
+    is_batch: bool = False
 
     @property
     def fast(self) -> bool:
@@ -51,16 +50,29 @@ class Setting(NamedTuple):
     @contextlib.contextmanager
     def in_force(self) -> Iterator[None]:
         """While a function is traced for this setting."""
-        earlier = _is_for_cpu.set(self.is_cpu)
+        earlier = _setting.set(self)
         try:
             yield
         finally:
-            _is_for_cpu.reset(earlier)
+            _setting.reset(earlier)
+
+
+_setting = contextvars.ContextVar("setting", default=Setting())  # noqa: B039
 
 
 def longest_loop(step_bytes: int, fast: bool) -> int | None:
     """How many steps of this size a CPU's kernel may take. An accelerator has no such limit."""
-    return (_SMALL_BUFFER - 1) // step_bytes if fast or _is_for_cpu.get() else None
+    return (_SMALL_BUFFER - 1) // step_bytes if fast or _setting.get().is_cpu else None
+
+
+def steps_a_turn(is_short: bool = False) -> int:
+    """How far to unroll a loop. At each turn an accelerator launches kernels to count and store.
+
+    They are a third of all for one model, or for a step that `is_short`. Elsewhere a second step
+    would add more to the compilation than it saves.
+    """
+    setting = _setting.get()
+    return 2 if not setting.is_cpu and (is_short or not setting.is_batch) else 1
 
 
 def abreast(member_bytes: int, is_rare: bool) -> int:
@@ -104,9 +116,10 @@ def cpu_product(A: Array, B: Array) -> Array:
 
 def accelerator_product(A: Array, B: Array) -> Array:
     """A small model's time goes on launching kernels, and elementwise work takes fewest."""
-    if max(*A.shape[-2:], B.shape[-1]) > _FUSED:
+    (i, k), j = A.shape[-2:], B.shape[-1]
+    if max(i, k, j) > _FUSED and min(i, k, j) > _WRITTEN_OUT:
         return _by_library(A, B)
-    return _written_out(A, B) if 0 < A.shape[-1] <= _WRITTEN_OUT else _as_sum(A, B)
+    return _written_out(A, B) if 0 < k <= _WRITTEN_OUT else _as_sum(A, B)
 
 
 def _as_sum(A: Array, B: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Int, PyTree
 
-from kfjax._backend import longest_loop
+from kfjax._backend import longest_loop, steps_a_turn
 from kfjax._core.arrays import where
 from kfjax._linalg.scan import in_chunks, scan_steps
 
@@ -76,7 +76,7 @@ def scan_record(
     each = turn if fast else jax.checkpoint(turn, prevent_cse=False, policy=_POLICY)
 
     def window(carry: Carry, entries: tuple) -> tuple[Carry, PyTree]:
-        return scan_steps(each, carry, (), entries, reverse=reverse)
+        return scan_steps(each, carry, (), entries, reverse=reverse, unroll=steps_a_turn())
 
     def windows(carry: Carry, entries: tuple) -> tuple[Carry, PyTree]:
         carry, outputs = lax.scan(window, carry, in_chunks(entries, size), reverse=reverse)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from kfjax._backend import compiled, for_records, kernel, varying_like
+from kfjax._backend import compiled, for_records, kernel, steps_a_turn, varying_like
 from kfjax._core.arrays import where
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.updates import Columns
@@ -228,7 +228,8 @@ def _hop_loop(
         return x + ((mm(F, x) if is_small else mm(x, F.T)) + push), x
 
     x, entries = varying_like((F, pushes), turned(x)), (F, turned(pushes))
-    return jax.tree.map(turned, scan_steps(hop, x, entries, reverse=reverse))
+    ends = scan_steps(hop, x, entries, reverse=reverse, unroll=steps_a_turn(is_short=True))
+    return jax.tree.map(turned, ends)
 
 
 _hops = jax.custom_jvp(_hop_loop, nondiff_argnums=(0,))

@@ -36,6 +36,7 @@ def scan_steps(
     *,
     reverse: bool = False,
     length: int | None = None,
+    unroll: int = 1,
 ) -> tuple[Any, Any]:
     """Scan `step(carry, *tree at k, *stacked[k])`. Every leaf of `stacked` has a time axis."""
     leaves, structure = jax.tree.flatten(tree)
@@ -45,7 +46,7 @@ def scan_steps(
         return step(carry, *jax.tree.unflatten(structure, now), *entries[1])
 
     moving = [leaf if leaf.ndim == 3 else None for leaf in leaves]
-    return lax.scan(body, carry, (moving, stacked), reverse=reverse, length=length)
+    return lax.scan(body, carry, (moving, stacked), length, reverse, unroll)
 
 
 def in_chunks(stacked: PyTree, size: int) -> PyTree:

@@ -13,7 +13,7 @@ pytestmark = [
 
 @pytest.mark.parametrize(
     "cell, launches, megabytes",
-    [(CELLS[0], 17, 400), (CELLS[1], 58, 5800), (CELLS[2], 19, 600), (CELLS[4], 26, 400)],
+    [(CELLS[0], 17, 400), (CELLS[1], 58, 5800), (CELLS[2], 12.1, 600), (CELLS[4], 26, 400)],
 )
 def test_a_step_keeps_to_its_launches_and_waits_for_no_host(cell, launches, megabytes):
     found, waits, workspace, _ = measure(cell, "kfjax")
