@@ -62,7 +62,7 @@ def mismatch_by_dynamax(records: int, steps: int) -> float:
 def main(library: str, precision: str, *job: object) -> None:
     jax.config.update("jax_enable_x64", precision == "float64")
     importlib.import_module("dynamax.linear_gaussian_ssm" if library == "dynamax" else "kfjax")
-    jax.devices()  # neither imports nor starting JAX count
+    jax.jit(abs)(-1)  # Starting JAX and its compiler does not count: importing dynamax does that.
     if job[0] == "mismatch":
         tune = mismatch_by_kfjax if library == "kfjax" else mismatch_by_dynamax
         start, answer = time.perf_counter(), tune(*job[1:])
