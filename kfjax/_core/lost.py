@@ -16,7 +16,7 @@ from kfjax._core.arrays import Tree, where
 
 
 def is_lost(belief: Any) -> Bool[Array, ""] | np.bool_:
-    """Does it come from a piece that has failed? P tells, and a batch may share that."""
+    """Has its covariance failed? After a bad reading only its mean may have."""
     return np.False_ if belief is None else jnp.isnan(belief.cov).any()
 
 
@@ -30,3 +30,8 @@ def overwritten(condition: Bool[Array, ""] | np.bool_, tree: Tree, value: float)
 def finite(array: Array, otherwise: Array | float = 0) -> Array:
     """The array, with another value for each entry that is not finite."""
     return where(jnp.isfinite(array), array, otherwise)
+
+
+def harmless(belief: Any, x0: Array) -> Any:
+    """A belief to work on in place of one that may have failed. f and h may have no value at 0."""
+    return overwritten(is_lost(belief), belief, 0)._with(mean=finite(belief.mean, x0))

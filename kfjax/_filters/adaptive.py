@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from kfjax._core import lost
 from kfjax._core.arrays import Numbers, as_array, is_concrete, shape_error
 from kfjax._core.display import Printable
 from kfjax._engine.step import Step
@@ -72,7 +71,7 @@ def adapted(model: Any, logs: Float[Array, "time 1+output"]) -> Adapted:
 
 def with_learned(model: Any, kept: tuple) -> Any:
     """The model with the factors that a stream has `kept` on its noises."""
-    logs = lost.finite(_fitting(kept, model).logs)  # the start itself shows a failure
+    logs = _fitting(kept, model).logs
     q, r = jnp.exp(logs[0] / 2), jnp.exp(logs[1:] / 2)
     cross = {} if model.N is None else {"N": model.N * q * r}
     return model._with(Q=model.Q * q * q, R=model.R * r * r[:, None], **cross)

@@ -98,9 +98,7 @@ class Call(NamedTuple):
     def cleaned(self) -> "Call":
         """The same call with a gap for each infinite reading, and no other value that is bad."""
         u, start = jax.tree.map(lost.finite, self.u), self.start
-        if start is not None:  # f and h may have no value at zero
-            mean = where(is_lost := lost.is_lost(start), self.model.x0, start.mean)
-            start = lost.overwritten(is_lost, start, 0)._with(mean=mean)
+        start = None if start is None else lost.harmless(start, self.model.x0)
         observed = jnp.isfinite(self.y) if self.observed is None else self.observed
         return self._replace(u=u, observed=observed, start=start)
 

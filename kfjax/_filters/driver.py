@@ -199,7 +199,8 @@ def _traced(task: Task[Result], method: Method) -> Result:
         return task.traced(*task.run(method))
     result = task.traced(*task.cleaned().run(method))
     has_data = call.data_are_valid() if call.has_valid_data is None else call.has_valid_data
-    is_valid = functools.reduce(operator.and_, (~lost.is_lost(s) for s in task.starts), has_data)
+    is_valid = has_data & all_finite([start.mean for start in task.starts])
+    is_valid = functools.reduce(operator.and_, (~lost.is_lost(s) for s in task.starts), is_valid)
     if isinstance(result := lost.overwritten(~is_valid, result, np.nan), jax.Array):
         return result
     cause = where(has_data, Status.INVALID_MODEL, Status.INVALID_DATA)

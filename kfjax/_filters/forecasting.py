@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._backend import fast_path
+from kfjax._core import lost
 from kfjax._core.arrays import Numbers, all_finite, cast, float_dtype, is_concrete, numpy_for
 from kfjax._core.padding import padding_for
 from kfjax._core.pytrees import structure
@@ -22,7 +23,7 @@ from kfjax._engine.updates import innovation_cov
 from kfjax._filters import failure, kalman
 from kfjax._filters.adaptive import with_learned
 from kfjax._filters.call import AnyModel, Call, checked_belief
-from kfjax._filters.driver import Outcome, Task, attempt, execute
+from kfjax._filters.driver import Outcome, Task, attempt, execute, has_failed
 from kfjax._filters.pauses import resumed
 from kfjax._filters.results import Filtered, Forecast, Gaussian, Status
 from kfjax._filters.streams import OFF
@@ -54,7 +55,9 @@ def forecast(
     traced = traced_for(model, u, start.mean)
     traced, u = cast((traced, checked_inputs(traced, u, steps)), dtype)
     if start._stream is not None and "adapt" in start._stream.kept:
-        traced = with_learned(traced, start._stream.kept["adapt"])
+        traced = with_learned(
+            traced, lost.overwritten(lost.is_lost(start), start._stream.kept["adapt"], 0)
+        )
     n, m, _ = traced._sizes()
     padding_for(steps, (n + 1) * n + (m + 1) * m, dtype, traced, start, u)  # raises if too many
     y: Any = np.zeros((steps, m), dtype)
@@ -114,6 +117,12 @@ class _Forecasting(Task[Forecast]):
 
     def explain(self, method: Method) -> ValueError:
         failure.require_valid(self.call)
+        unfaded = _Forecasting(self.call._replace(fading=None))
+        if self.call.fading is not None and not has_failed(attempt(unfaded, method)[1]):
+            return ValueError(
+                f"The forecast overflows {self.call.y.dtype}, as it goes on with the filter's "
+                "fading. Start from kf.Gaussian(belief.mean, belief.cov) to leave that out."
+            )
         return failure.runaway(self.call.model, attempt(self, method)[0], self.call.u)
 
 

@@ -1,6 +1,7 @@
 """The interacting multiple-model filter, as users call it."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Self
 
@@ -242,7 +243,7 @@ class _IMMFiltering(Task[IMMFiltered]):
 
     def cleaned(self) -> Self:
         call, *calls = (call.cleaned() for call in (self.call, *self.calls))
-        scales = lost.overwritten(lost.is_lost(self.call.start), self.scales, -np.log(len(calls)))
+        scales = lost.overwritten(lost.is_lost(self.call.start), self.scales, -math.log(len(calls)))
         return dataclasses.replace(self, call=call, calls=tuple(calls), scales=scales)
 
     def run(self, method: Method) -> tuple[IMMFiltered, Outcome]:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import kfjax as kf
 
 FAULT = kf.Faults(A=1, Q=0.1, P0=1, to_output=1)
+START = kf.Gaussian(1, 1)
 SWITCHING = [[0.9, 0.1], [0.1, 0.9]]
 
 
@@ -62,7 +63,8 @@ SLOW = {
     "adapted": lambda m, y: kf.forecast(m, kf.filter(m, y, adapt=kf.Adaptive()), 2).cov,
     "paused": after_a_pause,
     "predicted": lambda m, y: kf.predict(m, kf.filter(m, y, fading=1.1).next).cov,
-    "driven": lambda m, u: kf.predict(m.replace(B=m.A), kf.Gaussian(1, 1), u[3]).mean,
+    "driven": lambda m, u: kf.predict(m.replace(B=m.A), START, u[3]).mean,
+    "after an update": lambda m, y: kf.filter(m, y[4:], start=kf.update(m, START, y[3])).mean,
     "unscented": lambda m, y: in_pieces(of(kf.filter, ranged(m, "unscented")), y).mean,
     "extended, stepwise": lambda m, y: stepwise(ranged(m, "extended"), y),
 }
@@ -85,3 +87,10 @@ def test_the_other_records_keep_their_gradient(name):
     parts = loss(0.8, np.r_[spoilt[:1], y[1:]]), loss(0.8, np.r_[y[:1], spoilt[1:]])
     assert_allclose(np.sum(parts, 0), loss(0.8, y), 1e-12)
     assert np.all(parts)
+
+
+@pytest.mark.slow
+def test_a_forecast_fails_if_only_the_learning_of_the_noises_has():
+    model = kf.Model(A=0.9, C=1, Q=0.5, R=1, P0=1)
+    run = jax.jit(lambda y: kf.forecast(model, kf.filter(model, y, adapt=kf.Adaptive()), 1).ok)
+    assert run(np.array([0.3, -1, 2])) and not run(np.array([0.3, -1, 1e160]))

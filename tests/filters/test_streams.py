@@ -196,3 +196,8 @@ def test_a_forecast_goes_on_fading(trace):
     assert_allclose(kept, [over_gaps, over_gaps], 1e-12)
     assert_allclose(over_gaps[1:], 1.1**2 * 0.81 * over_gaps[:-1] + 0.5, 1e-12)
     assert_allclose(dropped[1:], 0.81 * dropped[:-1] + 0.5, 1e-12)
+
+
+def test_a_forecast_that_fading_overflows_says_so():
+    with pytest.raises(ValueError, match="goes on with the filter's fading"):
+        kf.forecast(MODEL, kf.filter(MODEL, Y[:5], fading=1.5), 2000)

@@ -323,7 +323,7 @@ def _set_aside(call: Call, is_traced: bool) -> tuple[Call, Callable[..., tuple]]
         mean, report = lost.overwritten(is_bad, (belief.mean, report), np.nan)
         return belief._with(mean=mean, cov=lost.overwritten(is_lost, belief.cov, np.nan)), *report
 
-    clean = lost.overwritten(is_lost, start, 0)._with(mean=lost.finite(start.mean, call.model.x0))
+    clean = lost.harmless(start, call.model.x0)
     if start._stream is not None:
         clean = clean._with(_stream=clean._stream._with(options=start._stream.options))
     y = None if y is None else where(jnp.isinf(y), 0, y)
@@ -377,7 +377,8 @@ def _update(
     if new.memory is not None:
         counters = sensors.merged(counters, new.memory, len(e))
     result = Gaussian._of(mean, new.belief.cov, new.belief.factor, counters, None, new.tangents)
-    return (*spoil(result._with(_stream=start._stream), report), extra), outcome
+    result, report = spoil(result._with(_stream=start._stream), report)
+    return (result, report, extra), outcome
 
 
 @functools.partial(jit, static_argnames="is_traced")
