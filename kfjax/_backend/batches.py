@@ -12,10 +12,10 @@ from jax.extend.core import Primitive
 from jaxtyping import Array, PyTree
 
 from kfjax._backend.calls import shapes_of
-from kfjax._backend.job import Job, Mask
+from kfjax._backend.job import Job, Mask, is_floating
 from kfjax._backend.platforms import Setting, once
 from kfjax._backend.primitive import bind
-from kfjax._backend.transforms import Result, for_all, standard_promotion, varying_like
+from kfjax._backend.transforms import Result, for_all, is_still, standard_promotion, varying_like
 
 # For a gradient a branch would keep a copy of its reshaped data. It reshapes so many bytes again.
 _LARGE_BYTES = 2**22
@@ -41,7 +41,8 @@ def for_records(
 
     In a batch with one model and equal gaps, all work that ignores the data is done once: by `vmap`
     over the data alone, or by `shared(axes, model, gaps, data)`, whose axes are those for `vmap`.
-    Whether the gaps are equal is asked at run time, if each member has its own.
+    Whether the gaps are equal is asked at run time, if each member has its own. Real numbers may be
+    among them, and count as unequal if they are differentiated: their tangents may differ.
 
     In any other batch a gradient takes each member again, unless the function `stores_little`.
     `for_derivatives` stands in for it under a derivative, and `as_member(model)` for each of a
@@ -62,7 +63,7 @@ def for_records(
         return _squeezed(function(*given(leaves, (False,) * len(leaves))))
 
     def for_member(function: Callable[..., Result], model: PyTree, *rest: PyTree) -> Result:
-        return function(as_member(model) if as_member else model, *rest)
+        return function(as_member(model), *rest)  # type: ignore[misc]
 
     def together(mapped: Mask, *leaves: Array) -> Sequence[Array]:
         pairs = enumerate(zip(leaves, mapped, strict=True))
@@ -73,8 +74,9 @@ def for_records(
         return varying_like(leaves, jax.vmap(_squeezed)(results))
 
     def apart(mapped: Mask, *leaves: Array, is_rare: bool = False) -> Sequence[Array]:
-        member = job
-        if any(mapped[:first]):
+        member, numbers = job, itertools.compress(inputs[first:last], mapped[first:last])
+        if as_member and (any(mapped[:first]) or any(map(is_floating, numbers))):
+            is_rare = False
             ways = (functools.partial(for_member, f) for f in (alone, for_derivatives or alone))
             usual, smooth = (functools.partial(flat, way) for way in ways)
             member = job.replace(function=usual, for_derivatives=smooth)
@@ -93,9 +95,9 @@ def for_records(
             return together(mapped, *leaves)
         # A CPU is several times slower to compare a whole batch than each member in turn.
         rows = (x.reshape(len(x), -1) for x in own)
-        agree = for_all(
-            functools.reduce(lax.bitwise_and, (once((x == x[:1]).all(1)).all() for x in rows))
-        )
+        tests = [once((x == x[:1]).all(1)).all() for x in rows]
+        tests += map(is_still, filter(is_floating, own))
+        agree = for_all(functools.reduce(lax.bitwise_and, tests))
         usual: Callable = functools.partial(together, mapped)
         if max(x.size * x.dtype.itemsize for x in leaves) > _LARGE_BYTES:
             usual = jax.checkpoint(usual, prevent_cse=False, policy=_is_no_view)

@@ -91,6 +91,18 @@ def moving(x: Array) -> Array:
 moving.defjvp(lambda args, dots: (moving(*args), dots[0]))
 
 
+@jax.custom_jvp
+def is_still(x: Array) -> Bool[Array, ""]:
+    """True, unless a derivative of any order moves x."""
+    return jnp.array(True)
+
+
+@functools.partial(is_still.defjvp, symbolic_zeros=True)
+def _(args: tuple[Array], dots: tuple) -> tuple:
+    answer = is_still(*args) if isinstance(dots[0], SymbolicZero) else jnp.array(False)
+    return answer, no_tangent(answer)
+
+
 def for_all(condition: Bool[Array, ""]) -> Bool[Array, ""]:
     """One answer for a whole `vmap` batch, so that a `cond` on it runs only one branch."""
     return unvmap_all(condition)

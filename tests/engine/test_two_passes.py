@@ -143,3 +143,43 @@ def test_a_float32_batch_far_from_zero_keeps_its_digits():
     assert mean.dtype == np.float32
     assert np.max(abs(mean - exact.mean) / np.sqrt(exact.cov.diagonal(0, 1, 2))) < 0.01
     assert_allclose(likelihood, exact.log_likelihood, atol=1e-3)
+
+
+def continued():
+    """A batch's loss, for a factor on Q and one on each record's starting covariance."""
+    fields, y, u = random_problem(2, n=2, steps=6)
+    y = batch_like(y, 3)
+
+    def of_record(q, p, y):
+        model, start = kf.Model(**fields | {"Q": q * fields["Q"]}), p * fields["P0"]
+        result = kf.smooth(model, y, u, start=kf.Gaussian(fields["x0"], start), method="covariance")
+        return (result.mean**2).sum() + result.log_likelihood
+
+    def dense(q, p):
+        models = (kf.Model(**fields | {"Q": q * fields["Q"], "P0": x * fields["P0"]}) for x in p)
+        each = [oracle(model, record, u) for model, record in zip(models, y, strict=True)]
+        return sum((x.smoothed.mean**2).sum() + x.log_likelihood for x in each)
+
+    return lambda q, p: jax.vmap(of_record, (None, 0, 0))(q, p, y).sum(), dense
+
+
+def test_records_that_continue_from_equal_covariances_share_their_gains(ways):
+    loss, dense = continued()
+    for p in (np.ones(3), np.array([1.0, 1, 2])):
+        assert_allclose(jax.jit(loss)(1.0, p), dense(1.0, p), 1e-10)
+    assert ways
+
+
+@pytest.mark.slow
+def test_equal_starts_each_have_their_own_derivatives():
+    (loss, dense), p, h = continued(), np.ones(3), 1e-4
+
+    def slope(f, p):
+        return np.array([f(p + h * e) - f(p - h * e) for e in np.eye(3)]) / (2 * h)
+
+    def for_q(p):
+        return (dense(1 + h, p) - dense(1 - h, p)) / (2 * h)
+
+    assert_allclose(jax.jit(jax.grad(loss))(1.0, p), for_q(p), 1e-6)
+    assert_allclose(jax.jit(jax.grad(loss, 1))(1.0, p), slope(lambda p: dense(1, p), p), 1e-6)
+    assert_allclose(jax.jit(jax.grad(jax.grad(loss), 1))(1.0, p), slope(for_q, p), 1e-4)

@@ -72,17 +72,20 @@ class Pass(Generic[Outputs]):
             return self.in_one_loop(method, problem)
 
         def regrouped(function: Callable[..., PyTree], *args: PyTree) -> tuple[Outputs, Ending]:
-            *axes, (method, system, own), shared, record = args
+            *axes, (method, system, own), (shared, start), record = args
             observed: Observed = shared if own is None else own
-            return function(*axes, method, Problem(system, observed, record))
+            return function(*axes, method, Problem(system._replace(**start), observed, record))
 
         ways = self.alone, self.together, self.for_derivatives
         alone, together, smooth = (functools.partial(regrouped, way) for way in ways)
         own, shared = (None, observed) if method.may_share else (observed, None)
+        # Records that continue each have their own start, but after equal gaps those are equal.
+        names = () if system.start_factor is None else ("P0", "start_factor")
+        start = {name: getattr(system, name) for name in names}
         return for_records(
             alone,
-            (method, system, own),
-            shared,
+            (method, system._replace(**dict.fromkeys(names)), own),
+            (shared, start),
             record,
             shared=together,
             for_derivatives=smooth,
