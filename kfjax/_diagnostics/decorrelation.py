@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend import standard_promotion
+from kfjax._backend import for_records, standard_promotion
 from kfjax._core.arrays import AnyArray
 from kfjax._diagnostics.thresholds import namespace
 from kfjax._linalg.small import epsilon, mm
@@ -30,7 +30,15 @@ def residuals_of(filtered: Any) -> Float[AnyArray, "2 time output"]:
         return xp.stack([own, own])
     xp, (own, e, S) = namespace((own, filtered.innovation, S))
     seen = ~xp.isnan(own) & xp.isfinite(S.diagonal(0, 1, 2))  # as it is not after a diffuse start
-    Z = whiteners(S, seen)
+    arguments = None, (S, seen), (own, e)  # records with one model and equal gaps have equal S
+    if xp is np:
+        return _residuals(*arguments)
+    return for_records(_residuals, *arguments, stores_little=True)
+
+
+def _residuals(_: None, shared: tuple, data: tuple) -> Float[AnyArray, "2 time output"]:
+    (S, seen), (own, e) = shared, data
+    xp, Z = S.__array_namespace__(), whiteners(S, seen)
     nu = (Z * xp.where(seen, e, 0)[:, None]).sum(2)
     alone = (Z * nu[..., None]).sum(1) / xp.sqrt((Z * Z).sum(1))
     found, right = ((xp.where(seen, x, 0) ** 2).sum(1, keepdims=True) for x in (nu, own))

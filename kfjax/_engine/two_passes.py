@@ -1,5 +1,8 @@
 """The filter and the smoother as two passes: `gains`, and then the `recursion` of the means."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
@@ -7,17 +10,17 @@ from jaxtyping import Array, Float, PyTree
 from kfjax._backend import compiled
 from kfjax._core.arrays import where
 from kfjax._engine.gains import Gains, gains
-from kfjax._engine.loop import ForwardResult, Output, StepResult, deviance_of, first_columns
+from kfjax._engine.loop import ForwardResult, Output, StepResult, deviance_of
 from kfjax._engine.means import Coefficients, Results, recursion
 from kfjax._engine.method import Method
-from kfjax._engine.problem import Problem, System
+from kfjax._engine.problem import Observed, Problem, Record, System
 from kfjax._engine.smoother import Backward, Smooth
 from kfjax._engine.updates import (
+    Affine,
     Columns,
     Estimate,
     Gain,
     ObservedNow,
-    padded_like,
     predict_mean_after,
     update_mean,
 )
@@ -29,43 +32,58 @@ def forward_in_two(method: Method, problem: Problem, output: Output) -> ForwardR
     """`run_forward`, for a step that ignores the data."""
     found, step = gains(method, problem.system, problem.observed), method.step
     system = problem.system if step.is_optimal else step.prepare(problem.system)
-    given, x, data = _for_means(found, problem._replace(system=system))
-    [means] = recursion([step_mean], [given], [x], data, widens=method.widens_for(system))
+    given = _coefficients(found, system, problem.observed)
+
+    def sweep(x: Columns, *data: Array | None) -> Results:
+        return recursion([step_mean], [given], [x], data, widens=method.widens_for(system))
+
+    [means] = _with_slopes(sweep, system, problem.record)
     return _result(system, found, means, output)
 
 
 def smooth_in_two(method: Method, problem: Problem, output: Output) -> tuple[ForwardResult, Smooth]:
     """The same, and the smoother's moments."""
     found, system = gains(method, problem.system, problem.observed, smooths=True), problem.system
-    assert found.backward is not None
-
-    given, x, data = _for_means(found, problem)
-    back, last = way_back(found.backward, found.gain.K, system.length, x)
+    given, backward = _coefficients(found, system, problem.observed), found.backward
+    assert backward is not None
 
     def both_ways(*arguments: PyTree, fast: bool) -> Results:
         return recursion([step_mean, step_back], *arguments)
 
-    # The way back must undo the errors of the early means, so nothing is rounded in between.
-    arguments = [given, back], [x, last], data
-    if method.widens_for(system):
-        means, (_, mean) = compiled(both_ways, *arguments, widens=True, shares=1)
-    else:
-        means, (_, mean) = both_ways(*arguments, fast=False)
-    return _result(system, found, means, output), Smooth(mean, **found.backward.moments)
+    def sweeps(x: Columns, *data: Array | None) -> Results:
+        back, last = way_back(backward, found.gain.K, system.length, x)
+        arguments = [given, back], [x, last], data
+        if not method.widens_for(system):
+            return both_ways(*arguments, fast=False)
+        # The way back must undo the errors of the early means, so nothing is rounded in between.
+        return compiled(both_ways, *arguments, widens=True, shares=1)
+
+    means, (_, mean) = _with_slopes(sweeps, system, problem.record)
+    return _result(system, found, means, output), Smooth(mean, **backward.moments)
 
 
-def _for_means(found: Gains, problem: Problem) -> tuple[Coefficients, Columns, tuple]:
-    (system, observed, record), x = problem, first_columns(problem.system, problem.record)
+def _coefficients(found: Gains, system: System, observed: Observed) -> Coefficients:
     gain = found.gain._replace(cov=None, log_det=None, link=None)  # type: ignore[arg-type]
-    given = Coefficients((system.A, system.C, observed), (gain,), system.length)
-    return given, x, (padded_like(record.y, x), padded_like(record.drive, x))
+    return Coefficients((system.A, system.C, observed), (gain,), system.length)
+
+
+def _with_slopes(sweep: Callable[..., Results], system: System, record: Record) -> Results:
+    """The means of a record. With a diffuse start they are `Affine`, and a batch shares a sweep."""
+    values = sweep(*record)
+    if (B := system.unknown) is None:
+        return values
+    zeros = jnp.zeros((*record.y.shape[:2], B.shape[1]), B.dtype)
+    return jax.tree.map(Affine, values, sweep(B, zeros, None))
 
 
 def _result(system: System, found: Gains, means: tuple, output: Output) -> ForwardResult:
     x, (pred_mean, estimate) = means
     steps = StepResult(pred_mean, found.pred_cov, found.innovation_cov, found.gain, estimate)
-    outputs = map_steps(output, (system,), (steps,))
-    peak = abs(lax.stop_gradient(estimate.mean)).max(0) if system.is_float32 else None
+    outputs, peak = map_steps(output, (system,), (steps,)), None
+    if system.unknown is not None:
+        x = jnp.hstack(x)
+    elif system.is_float32:
+        peak = abs(lax.stop_gradient(estimate.mean)).max(0)
     deviance = deviance_of(system, steps)
     return ForwardResult(outputs, x, found.cov, deviance, found.factor, found.memory, peak)
 

@@ -100,6 +100,18 @@ class Estimate(NamedTuple):
     normalized: Float[Array, "output column"]
 
 
+class Affine(NamedTuple):
+    """A mean as `value + slope δ`, for a diffuse start δ. Only the value depends on the data."""
+
+    value: Float[Array, "*time k 1"]
+    slope: Float[Array, "*time k diffuse"]
+
+
+def affine(columns: Affine | Columns) -> Affine:
+    """The same, from the columns that one loop holds side by side."""
+    return columns if isinstance(columns, Affine) else Affine(columns[..., :1], columns[..., 1:])
+
+
 class Moments(NamedTuple):
     """The filter's results at one step, with vectors as columns."""
 

@@ -201,8 +201,9 @@ def _traced(task: Task[Result], method: Method) -> Result:
     has_data = call.data_are_valid() if call.has_valid_data is None else call.has_valid_data
     is_valid = has_data & all_finite([start.mean for start in task.starts])
     is_valid = functools.reduce(operator.and_, (~lost.is_lost(s) for s in task.starts), is_valid)
-    if isinstance(result := lost.overwritten(~is_valid, result, np.nan), jax.Array):
-        return result
+    marked: Any = lost.overwritten(~is_valid, result, np.nan)
+    if isinstance(result, jax.Array):
+        return marked
     cause = where(has_data, Status.INVALID_MODEL, Status.INVALID_DATA)
-    status = where(is_valid, result.status, cause).astype(jnp.int32)
-    return result._with(ok=result.ok & is_valid, status=status)
+    status = where(is_valid, marked.status, cause).astype(jnp.int32)
+    return marked._with(ok=marked.ok & is_valid, status=status)

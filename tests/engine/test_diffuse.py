@@ -115,3 +115,35 @@ def test_hessian_and_lowering():
         return kf.log_likelihood(model, trend_record(0, True)[:, 0])
 
     assert_differentiable(likelihood, np.array([0.9, 1.2, 0.3, 1.0]))
+
+
+@pytest.mark.parametrize("lag", [None, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_batch_that_shares_its_slopes_equals_a_very_vague_prior(lag):
+    fields = TREND | {"Q": [0.3, 0.01, 1], "R": [1, 2]}
+    model = kf.Model(**fields, P0=2, diffuse=[True, True, False])
+    y = trend_record(1e3, True) + np.random.default_rng(1).normal(size=(120, 14, 2))
+    both = jax.vmap(lambda y: (kf.filter(model, y), kf.smooth(model, y, lag=lag)))
+    filtered, smoothed = jax.tree.map(lambda leaf: leaf[-1], both(y))
+    vague = kf.Model(**fields, P0=[1e30, 1e30, 2])
+    assert_allclose(filtered.mean[3:], precise.run(vague, y[-1]).mean[3:], 1e-10, 1e-9)
+    expected = precise.run(vague, y[-1, : None if lag is None else 6 + lag]).smoothed
+    assert_allclose(smoothed.mean[5], expected.mean[5], 1e-10, 1e-9)
+    assert_allclose(smoothed.cov[5], expected.cov[5], 1e-9)
+    assert_allclose(filtered.log_likelihood, by_statsmodels(model, y[-1]).llf, 0, 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("field", ["filtered_state", "smoothed_state"])
+def test_a_batchs_gradient_equals_the_differences_of_statsmodels(field):
+    y = trend_record(0, True) + np.random.default_rng(1).normal(size=(120, 14, 2))
+
+    def model(t):
+        fields = {"A": t * np.array(TREND["A"]), "Q": t * np.array([0.3, 0.01, 1]), "R": [1, 2]}
+        return kf.Model(**TREND | fields, P0=2, diffuse=[True, True, False])
+
+    def loss(t):
+        run = kf.filter if field == "filtered_state" else kf.smooth
+        return (jax.vmap(lambda y: run(model(t), y).mean)(y)[-1, 3:] ** 2).sum()
+
+    up, down = (getattr(by_statsmodels(model(1 + h), y[-1]), field)[:, 3:] for h in (1e-5, -1e-5))
+    assert_allclose(jax.jit(jax.grad(loss))(1.0), (up**2 - down**2).sum() / 2e-5, 1e-6)

@@ -1,6 +1,6 @@
 """Estimating δ by least squares, and deciding which of its directions the data fix.
 
-Given δ, each normalised innovation `row[0] + row[1:] δ` has unit variance. Gram–Schmidt with
+Given δ, each normalised innovation `value + slope δ` has unit variance. Gram–Schmidt with
 pivoting takes the columns in turn, and compares what is left of each with its round-off. So the
 rank depends on the whole record and not on single readings, nor on the units of the states.
 """
@@ -15,8 +15,14 @@ from kfjax._backend import LIBRARY_SUM, when
 from kfjax._core.arrays import nan_unless, where
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.diffuse.initial import hidden_states, without_round_off, zeros_on_diagonal
-from kfjax._engine.diffuse.posterior import CANCELLED, DiffusePosterior, Start, exact_product
+from kfjax._engine.diffuse.posterior import (
+    CANCELLED,
+    DiffusePosterior,
+    Start,
+    exact_product,
+)
 from kfjax._engine.problem import System
+from kfjax._engine.updates import Affine
 from kfjax._linalg.scan import at_step
 from kfjax._linalg.small import epsilon, eye, line, mm, mv, plus, snap
 
@@ -29,13 +35,13 @@ _FAINT = 0.25
 
 
 class Responses(NamedTuple):
-    """A filter's innovations as functions of δ, whose first column is for δ = 0, and its gains.
+    """A filter's innovations as functions of δ, and its gains.
 
     The means' responses to δ follow from the gains, and are too many to store.
     """
 
     pivots: Float[Array, "time output"]  # of the whitener, and zero where not observed
-    normalized: Float[Array, "time output column"]
+    normalized: Affine
     K: Float[Array, "time state output"]
     J: Float[Array, "time state output"] | None
 
@@ -46,24 +52,22 @@ class Solution(NamedTuple):
     mean: Float[Array, "diffuse 1"]
     U: Float[Array, "diffuse diffuse"]
     V: Float[Array, "diffuse diffuse"]
-    rows: Float[Array, "diffuse column"]  # few rows that hold the same information
+    rows: Affine  # few rows that hold the same information
     residual: Float[Array, ""]  # the sum of squares that no δ explains
     log_det: Float[Array, ""]  # of the information, over the fixed directions
     rank: Int[Array, ""]
     is_decided: Bool[Array, ""]
 
 
-def solve(
-    rows: Float[Array, "rows column"], terms: Float[Array, " diffuse"], least_rank: Array | int = 0
-) -> Solution:
-    """Minimise `|rows [1; δ]|²`. `terms` is the sum of squares of what went into each column."""
-    d, zero = len(terms), epsilon(rows) ** (2 * _ROUND_OFF)
+def solve(rows: Affine, terms: Float[Array, " diffuse"], least_rank: Array | int = 0) -> Solution:
+    """Minimise `|value + slope δ|²`. `terms` sums the squares of what went into each column."""
+    d, zero = len(terms), epsilon(terms) ** (2 * _ROUND_OFF)
     index = jnp.arange(d)
 
     def eliminate(carry: tuple, i: Array) -> tuple[tuple, tuple]:
         # Each row of X is a column that is left, and the same row of T the δ that gives it.
-        X, T, is_taken, is_open = carry
-        squares, error = _row_sums(X[1:] * X[1:]), mv(T[1:] * T[1:], terms)
+        X, T, e, mean, is_taken, is_open = carry
+        squares, error = _row_sums(X * X), mv(T * T, terms)
         quality = where(is_taken, -1, where(error > 0, squares / error, 0))
         j = where(quality == quality.max(), index, d - 1).min()
         is_clear = (quality.max() > _MARGIN**2 * zero) & (jnp.sum(~is_open) == i)
@@ -72,25 +76,31 @@ def solve(
 
         square = where(is_kept, line(squares, j, 0)[0], 1)
         inverse = where(is_kept, lax.rsqrt(square), 0)
-        q, t = line(X, j + 1, 0) * inverse, where(is_fixed, line(T, j + 1, 0) * inverse, 0)
+        q, t = line(X, j, 0) * inverse, where(is_fixed, line(T, j, 0) * inverse, 0)
+        (X, r), (e, along) = without(q, X, is_taken), without(q, e, False)
+        flags = is_taken | (index == j), is_open & ~(is_fixed & (index == j))
+        row, log = Affine(along[:, 0], r[:, 0]), where(is_fixed, jnp.log(square), 0)
+        return (X, T - r * t, e, mean - along * t, *flags), (t[0], row, log, is_clear | ~is_kept)
+
+    def without(q: Array, X: Array, is_left: Array | bool) -> tuple[Array, Array]:
         r = jnp.zeros_like(X[:, :1])
         for _ in range(min(d, 2)):  # twice, or a long sum's round-off would pass for information
-            share = where(jnp.pad(is_taken, (1, 0)), 0, _row_sums(X * q))[:, None]
+            share = where(is_left, 0, _row_sums(X * q))[:, None]
             X, r = X - share * q, r + share
-        carry = X, T - r * t, is_taken | (index == j), is_open & ~(is_fixed & (index == j))
-        return carry, (t[0], r[:, 0], where(is_fixed, jnp.log(square), 0), is_clear | ~is_kept)
+        return X, r
 
-    first = rows.T, jnp.eye(d + 1, d, -1, rows.dtype), index < 0, index >= 0
-    (X, T, _, is_open), (U, rows, logs, is_decided) = lax.scan(eliminate, first, index)
+    zeros = jnp.zeros((1, d), terms.dtype)
+    first = rows.slope.T, eye(d, terms), rows.value.T, zeros, index < 0, index >= 0
+    (_, T, e, mean, _, is_open), (U, rows, logs, is_decided) = lax.scan(eliminate, first, index)
 
     def least_norm(parts: tuple) -> tuple:
         mean, U, _, log_det = parts
-        V, log_volume = _open_directions(where(is_open[:, None], T[1:], 0), terms)
+        V, log_volume = _open_directions(where(is_open[:, None], T, 0), terms)
         return mean - mm(V, mm(V.T, mean)), U - mm(V, mm(V.T, U)), V, log_det + log_volume
 
-    parts = T[:1].T, U.T, jnp.zeros_like(U), logs.sum()
+    parts = mean.T, U.T, jnp.zeros_like(U), logs.sum()
     mean, U, V, log_det = when(is_open.any(), least_norm, parts)
-    residual, rank = _row_sums(X[:1] * X[:1])[0], jnp.sum(~is_open, dtype=jnp.int32)
+    residual, rank = _row_sums(e * e)[0], jnp.sum(~is_open, dtype=jnp.int32)
     return Solution(mean, U, V, rows, residual, log_det, rank, is_decided.all())
 
 
@@ -127,7 +137,7 @@ def _open_directions(N: Float[Array, "d d"], terms: Array) -> tuple[Float[Array,
 class Regression(NamedTuple):
     """The least-squares problem of a record."""
 
-    rows: Float[Array, "time output column"]
+    rows: Affine
     terms: Float[Array, "time output diffuse"]  # the squared size of what went into each entry
     hidden: Bool[Array, " diffuse"]  # the parts of δ that no sensor can ever see
     hidden_states: Bool[Array, " state"]
@@ -156,7 +166,7 @@ def regression(system: System, responses: Responses, fast: bool) -> Regression:
 
     first, stacked = (B, abs(B), B), (pivots, *gains)
     (*_, last), terms = scan_record(step, first, (still,), stacked, length=still.length, fast=fast)
-    rows = where(jnp.pad(hidden, (1, 0)), 0, responses.normalized)
+    rows = responses.normalized._replace(slope=where(hidden, 0, responses.normalized.slope))
     return Regression(rows, where(hidden, 0, terms), hidden, states, last)
 
 
@@ -164,7 +174,8 @@ def estimate_start(system: System, responses: Responses, fast: bool) -> Start:
     """δ given a whole record."""
     problem = regression(system, responses, fast)
     d = len(problem.hidden)
-    found = solve(problem.rows.reshape(-1, d + 1), _row_sums(problem.terms.reshape(-1, d).T))
+    rows = Affine(problem.rows.value.reshape(-1, 1), problem.rows.slope.reshape(-1, d))
+    found = solve(rows, _row_sums(problem.terms.reshape(-1, d).T))
     is_sound = found.is_decided & none_lost(system, responses, problem, found, fast)
     k = jnp.int32(len(responses.K) if system.length is None else system.length) - 1
     is_spurious = ~problem.hidden_states[:, None] & problem.hidden

@@ -1,18 +1,35 @@
 """The results of each pass for a diffuse start, from their values as a function of δ."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from kfjax._backend import fast_path, when
+from kfjax._backend import compiled, when
+from kfjax._core.arrays import Tree
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.diffuse.initial import hidden_states, without_round_off
 from kfjax._engine.diffuse.least_squares import Responses, estimate_start
-from kfjax._engine.diffuse.posterior import DiffusePosterior, Start, exact_product, with_infinity
+from kfjax._engine.diffuse.posterior import (
+    DiffusePosterior,
+    Start,
+    exact_product,
+    with_infinity,
+)
 from kfjax._engine.diffuse.recursive import DiffuseUpdate
 from kfjax._engine.loop import StepResult
 from kfjax._engine.problem import System
 from kfjax._engine.smoother import Smooth
-from kfjax._engine.updates import Columns, Covariance, Estimate, Gain, Moments, innovation_cov
+from kfjax._engine.updates import (
+    Columns,
+    Covariance,
+    Estimate,
+    Gain,
+    Moments,
+    affine,
+    innovation_cov,
+)
 from kfjax._linalg.factor import orthogonalise
 from kfjax._linalg.small import mm
 
@@ -20,7 +37,18 @@ from kfjax._linalg.small import mm
 def responses(gains: Gain, estimates: Estimate) -> Responses:
     """What the estimate of δ needs of each step."""
     pivots = jax.vmap(lambda whitener: whitener.pivots())(gains.whitener)
-    return Responses(pivots, estimates.normalized, gains.K, gains.J)
+    return Responses(pivots, affine(estimates.normalized), gains.K, gains.J)
+
+
+def resolved(
+    function: Callable[..., Tree], system: System, given: Responses, *rest: PyTree
+) -> Tree:
+    """`function(system, given, *rest, fast=)`, in lockstep for a batch that shares its slopes."""
+
+    def run(_: PyTree, *arguments: PyTree, fast: bool) -> Tree:
+        return function(*arguments, fast=fast)
+
+    return compiled(run, given.normalized.slope, system, given, *rest, shares=1)
 
 
 def prediction(
@@ -43,14 +71,13 @@ def moments_of(system: System, update: DiffuseUpdate, step: StepResult) -> Momen
         with_infinity(after.cov_of(mean, gain.cov), after.D, after.D),
         before.mean_of(x),
         with_infinity(P, before.D, before.D),
-        gain.K + mm(mean[:, 1:], gain.whitener.transposed_times(update.gain().T).T),
+        gain.K + mm(affine(mean).slope, gain.whitener.transposed_times(update.gain().T).T),
         before.mean_of(e),
         update.normalized,
         with_infinity(innovation_cov(P, system.C, system.R), seen, seen),
     )
 
 
-@fast_path
 def smoothed(
     system: System, given: Responses, smooth: Smooth, *, fast: bool
 ) -> tuple[Smooth, Start]:
@@ -64,7 +91,7 @@ def smoothed(
 
     assert system.unknown is not None
     D = exact_product(system.unknown, last.V)
-    stacked = smooth, jnp.roll(smooth.mean, -1, axis=0)
+    stacked = smooth, jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), smooth.mean)
     return scan_record(step, D, (system,), stacked, length=system.length, fast=fast)[1], start
 
 

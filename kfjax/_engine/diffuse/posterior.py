@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._core.arrays import where
-from kfjax._engine.updates import Columns, Covariance
+from kfjax._engine.updates import Affine, Columns, Covariance, affine
 from kfjax._linalg.small import epsilon, mm, snap
 
 # A sum that cancels to this power of eps of its terms is zero. It allows for many steps' errors.
@@ -22,15 +22,16 @@ class DiffusePosterior(NamedTuple):
     V: Float[Array, "diffuse diffuse"]  # its columns are orthonormal or zero
     D: Float[Array, "state diffuse"]  # what V has become in the state
 
-    def mean_of(self, columns: Columns) -> Float[Array, "state 1"]:
+    def mean_of(self, columns: Affine | Columns) -> Float[Array, "state 1"]:
         """The expected value of columns that are a function of δ."""
-        return columns[:, :1] + mm(columns[:, 1:], self.mean)
+        value, slope = affine(columns)
+        return value + mm(slope, self.mean)
 
-    def root_of(self, columns: Columns) -> Float[Array, "state diffuse"]:
+    def root_of(self, columns: Affine | Columns) -> Float[Array, "state diffuse"]:
         """A factor of their covariance, as far as it is finite."""
-        return mm(columns[:, 1:], self.U)
+        return mm(affine(columns).slope, self.U)
 
-    def cov_of(self, columns: Columns, cov: Covariance) -> Covariance:
+    def cov_of(self, columns: Affine | Columns, cov: Covariance) -> Covariance:
         """The finite part of a covariance, from its value for a known δ."""
         F = self.root_of(columns)
         return cov + mm(F, F.T)

@@ -8,6 +8,7 @@ covariance's factor is as good, and much cheaper.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -19,6 +20,7 @@ from kfjax._engine.diffuse.least_squares import Responses, Solution, none_lost, 
 from kfjax._engine.diffuse.posterior import DiffusePosterior, Start, exact_product
 from kfjax._engine.loop import kahan_add
 from kfjax._engine.problem import System
+from kfjax._engine.updates import Affine
 from kfjax._linalg.small import eye, mm
 
 
@@ -40,7 +42,7 @@ class DiffuseUpdate(NamedTuple):
     before: DiffusePosterior
     after: DiffusePosterior
     normalized: Float[Array, "output 1"]  # NaN where a reading was spent on fixing δ
-    rows: Float[Array, "output column"]
+    rows: Affine
 
     def gain(self) -> Float[Array, "diffuse output"]:
         """How the estimate of δ moves with the normalised innovation for δ = 0."""
@@ -51,13 +53,13 @@ def running_start(B: Float[Array, "state diffuse"], *, diffuse: bool) -> Running
     """No readings yet, and a δ that is diffuse or else has unit covariance."""
     d, zero = B.shape[1], jnp.zeros((), B.dtype)
     U, V = eye(d, B) * (not diffuse), eye(d, B) * diffuse
-    rows, rank = jnp.pad(U, ((0, 0), (1, 0))), jnp.int32(0 if diffuse else d)
-    solution = Solution(rows[:, :1], U, V, rows, zero, zero, rank, jnp.array(True))
+    rows, rank = Affine(jnp.zeros_like(U[:, :1]), U), jnp.int32(0 if diffuse else d)
+    solution = Solution(rows.value, U, V, rows, zero, zero, rank, jnp.array(True))
     return Running(solution, U.sum(0), lax.stop_gradient(B) * diffuse)
 
 
 def absorb(
-    prior: Running, rows: Array, terms: Array, full_rank: Array | None = None
+    prior: Running, rows: Affine, terms: Array, full_rank: Array | None = None
 ) -> tuple[Running, DiffuseUpdate, Float[Array, ""]]:
     """Take in one step's rows, and give their share of -2 log-likelihood.
 
@@ -65,14 +67,15 @@ def absorb(
     """
 
     def channel(old: Running, entries: tuple) -> tuple[Running, tuple]:
-        row, solution = entries[0][None], old.solution
+        row, solution = jax.tree.map(lambda x: x[None], entries[0]), old.solution
         v, f = old.posterior.mean_of(row)[0, 0], old.posterior.root_of(row)
         s = 1 + jnp.sum(f * f)
         normalized = v * lax.rsqrt(s)
 
         def by_information() -> tuple[Running, tuple]:
             terms = old.terms + entries[1]
-            new = solve(jnp.vstack([solution.rows, row]), terms, solution.rank)
+            both = jax.tree.map(lambda *pair: jnp.vstack(pair), solution.rows, row)
+            new = solve(both, terms, solution.rank)
             is_spent = (new.rank > solution.rank) | (~new.is_decided & jnp.any(new.V != 0))
             deviance = new.residual + (new.log_det - solution.log_det)
             D = old.posterior.still_open(new.V)
@@ -101,19 +104,21 @@ def follow_start(
     problem = regression(system, responses, fast)
     full_rank = jnp.sum(~problem.hidden)
 
-    def step(carry: tuple, system: System, rows: Array, terms: Array, step: Any) -> tuple:
+    def step(
+        carry: tuple, system: System, rows: Affine, terms: Array, pivots: Array, step: Any
+    ) -> tuple:
         after, update, deviance = absorb(carry[0], rows, terms, full_rank)
         A = without_round_off(system.A, problem.hidden_states)
         D = lax.cond(jnp.any(after.D != 0), exact_product, lambda _, D: D, A, after.D)
         if system.fading is not None:
-            after = _faded(after, rows, system.fading, full_rank)
+            after = _faded(after, rows.slope, (pivots != 0).any(), system.fading, full_rank)
         carry = after._replace(D=D), *kahan_add(carry[1], carry[2], deviance)
         return carry, output(system, update, step)
 
-    zero = jnp.zeros((), problem.rows.dtype)
+    zero = jnp.zeros((), problem.terms.dtype)
     first, stacked = (
         running_start(system.unknown, diffuse=True),
-        (problem.rows, problem.terms, steps),
+        (problem.rows, problem.terms, responses.pivots, steps),
     )
     (last, deviance, _), outputs = scan_record(
         step, (first, zero, zero), (system,), stacked, length=system.length, fast=fast
@@ -123,11 +128,14 @@ def follow_start(
     return outputs, Start(last.posterior, nan_unless(is_sound, deviance))
 
 
-def _faded(running: Running, rows: Array, fading: Array, full_rank: Array) -> Running:
+def _faded(
+    running: Running, slope: Array, is_read: Array, fading: Array, full_rank: Array
+) -> Running:
     """Inflate the covariance of δ, until the filter has forgotten δ and U would only overflow."""
     old, is_open = running.solution, running.solution.rank < full_rank
-    is_felt = jnp.any(rows[:, 1:] ** 2 > jnp.finfo(rows.dtype).tiny) | jnp.all(rows == 0)
+    is_felt = jnp.any(slope**2 > jnp.finfo(slope.dtype).tiny) | ~is_read
     fading = where(is_open | is_felt, fading, 1)
-    log_det = old.log_det - 2 * full_rank.astype(rows.dtype) * jnp.log(fading)
-    new = old._replace(U=old.U * fading, rows=old.rows / fading, log_det=log_det)
+    log_det = old.log_det - 2 * full_rank.astype(slope.dtype) * jnp.log(fading)
+    rows = jax.tree.map(lambda x: x / fading, old.rows)
+    new = old._replace(U=old.U * fading, rows=rows, log_det=log_det)
     return running._replace(solution=new, terms=running.terms / lax.stop_gradient(fading) ** 2)

@@ -84,7 +84,7 @@ class Pass(Generic[Outputs]):
         start = {name: getattr(system, name) for name in names}
         return for_records(
             alone,
-            (method, system._replace(**dict.fromkeys(names)), own),
+            (method, system._replace(**dict.fromkeys(names)), own),  # type: ignore[arg-type]
             (shared, start),
             record,
             shared=together,

@@ -29,7 +29,7 @@ from kfjax._engine.loop import run_forward
 from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending, Pass
 from kfjax._engine.passes.likelihood import Likelihood
-from kfjax._engine.problem import Observed, Problem, Record, System
+from kfjax._engine.problem import Problem, Record, System
 from kfjax._engine.smoother import Smooth, closed_loop, lagged
 from kfjax._engine.step import Step
 from kfjax._engine.updates import Estimate, Gain, posterior_noise, predict_cov
@@ -85,10 +85,18 @@ def _twin(widens: bool, exact: Smooth, problem: Problem, lag: Array) -> Smooth:
 
 
 def _smooth(step: Step, rules: tuple[Callable, ...], problem: Problem, lag: Array) -> Smooth:
-    (system, observed, record), count = problem, problem.steps
-    matrices, index = (step, step.prepare(system)), jnp.arange(len(observed))
-    steps, known = compiled(_forward, matrices, observed, record, shares=2)
-    single, join, finish = rules
+    """One job, so that a batch with equal gaps shares all but the windows' shifts."""
+    system, observed, record = problem
+    run = functools.partial(_by_windows, rules)
+    return compiled(run, (step, step.prepare(system), observed, lag), record, shares=1)
+
+
+def _by_windows(
+    rules: tuple[Callable, ...], shared: tuple, record: Record, *, fast: bool
+) -> Smooth:
+    (step, system, observed, lag), (single, join, finish) = shared, rules
+    problem, index = Problem(system, observed, record), jnp.arange(len(observed))
+    (steps, known), count = _forward(step, problem, fast), problem.steps
     later = _windows(join, map_steps(single, (system,), steps), lag, count)
     smooth, ahead = map_steps(finish, (system,), (*steps, later))
     if known is None:
@@ -103,12 +111,9 @@ def _smooth(step: Step, rules: tuple[Callable, ...], problem: Problem, lag: Arra
     return map_steps(averaged, (A,), (known, then, smooth, ahead))
 
 
-def _forward(
-    matrices: tuple[Step, System], observed: Observed, record: Record, *, fast: bool
-) -> tuple[tuple, DiffusePosterior | None]:
+def _forward(step: Step, problem: Problem, fast: bool) -> tuple[tuple, DiffusePosterior | None]:
     """Each step's gain, estimate and next prediction, and what is known of δ after it."""
-    step, system = matrices
-    forward = run_forward(step, Problem(system, observed, record), lambda _, result: result, fast)
+    system, forward = problem.system, run_forward(step, problem, lambda _, result: result, fast)
     steps = forward.outputs
     last = len(steps.pred_mean) - 1 if system.length is None else system.length - 1
 

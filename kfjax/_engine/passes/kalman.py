@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 from jaxtyping import PyTree
 
-from kfjax._backend import compiled
 from kfjax._engine import rounding
 from kfjax._engine.diffuse import moments as diffuse
+from kfjax._engine.diffuse.least_squares import Responses
 from kfjax._engine.diffuse.recursive import DiffuseUpdate, follow_start
 from kfjax._engine.loop import StepResult
 from kfjax._engine.method import Method
@@ -42,7 +42,8 @@ class Filter(Pass[PyTree]):
             rows = forward.outputs
         else:
             forward = run(lambda _, result: result)
-            rows, start = compiled(self._diffuse, *as_given(system, (system, forward.outputs)))
+            given = diffuse.responses((steps := forward.outputs).gain, steps.estimate)
+            rows, start = diffuse.resolved(self._diffuse, *as_given(system, (system, given, steps)))
         ending = ending_of(step, problem, forward, start)
         if step.is_square_root:
             return rows, ending
@@ -53,11 +54,11 @@ class Filter(Pass[PyTree]):
         rows, ending = super().run(method, problem)
         return rows, ending._replace(cov=rounding.through_cut(problem.system, ending.cov))
 
-    def _diffuse(self, system: System, steps: StepResult, *, fast: bool) -> tuple:
+    def _diffuse(self, system: System, given: Responses, steps: StepResult, *, fast: bool) -> tuple:
         def row(system: System, update: DiffuseUpdate, result: StepResult) -> PyTree:
             return self.row(diffuse.moments_of(system, update, result), result, update)
 
-        return follow_start(system, diffuse.responses(steps.gain, steps.estimate), row, steps, fast)
+        return follow_start(system, given, row, steps, fast)
 
 
 def _moments(result: StepResult) -> Moments:

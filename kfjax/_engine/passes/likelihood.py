@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from kfjax._backend import compiled, kernel, no_tangent, standard_promotion
+from kfjax._backend import kernel, no_tangent, standard_promotion
 from kfjax._core.arrays import nan_unless, where
 from kfjax._engine import rounding
 from kfjax._engine.diffuse import moments as diffuse
@@ -54,7 +54,7 @@ class Likelihood(Pass[None]):
 
 def _start(system: System, forward: ForwardResult) -> Start:
     given = diffuse.responses(*forward.outputs[:2])
-    return compiled(estimate_start, *as_given(system, (system, given)))
+    return diffuse.resolved(estimate_start, *as_given(system, (system, given)))
 
 
 class Gradient(NamedTuple):

@@ -60,9 +60,8 @@ def _finished(
 ) -> tuple[Smooth, Ending]:
     start = None
     if problem.system.unknown is not None:
-        smooth, start = diffuse.smoothed(
-            problem.system, diffuse.responses(*forward.outputs), smooth
-        )
+        given = diffuse.responses(*forward.outputs)
+        smooth, start = diffuse.resolved(diffuse.smoothed, problem.system, given, smooth)
     return smooth, ending_of(step, problem, forward, start)
 
 
