@@ -177,3 +177,32 @@ def test_fading_forgets_a_diffuse_start_as_it_does_a_vague_one():
     vague = kf.filter(kf.Model(**fields, P0=1e14), y, fading=1.5, method="sqrt")
     assert_allclose(result.mean[1:], vague.mean[1:], 1e-7, 1e-7)
     assert_allclose(result.log_likelihood, vague.log_likelihood + np.log(1e14), 1e-9)
+
+
+@pytest.mark.parametrize("idle", [0, 0.3])
+def test_fading_goes_on_while_no_reading_sees_the_diffuse_state(idle):
+    C, y = np.array([1.0, 1, 0, 0, 0, 1]), np.array([1, 1, idle, idle, idle, 3])
+    result = kf.filter(diffuse(A=1, C=C[:, None, None], Q=0, R=1), y, fading=1.2)
+    weights = C * 1.2 ** (-2.0 * np.arange(5, -1, -1))
+    assert_allclose(result.mean[-1], weights @ y / weights.sum(), 1e-12)
+    assert_allclose(result.cov[-1], 1 / weights.sum(), 1e-12)
+
+
+def test_fading_goes_on_through_a_gap_in_the_only_sensor_of_a_diffuse_state():
+    fields, y = {"A": np.eye(2), "C": np.eye(2), "Q": 0.1, "R": 1}, np.ones((6, 2))
+    y[2:, 0] = np.nan, np.nan, np.nan, 3
+    result = kf.filter(kf.Model(**fields, P0=1, diffuse=[True, False]), y, fading=1.2)
+    vague = kf.filter(kf.Model(**fields, P0=[1e10, 1]), y, fading=1.2)
+    assert_allclose(result.mean[-1], vague.mean[-1], 1e-9)
+    assert_allclose(result.cov[-1], vague.cov[-1], 1e-9)
+
+
+@pytest.mark.slow
+def test_a_forgotten_diffuse_state_does_not_overflow_beside_one_that_is_remembered():
+    fields = {"A": [[1, 1], [0, 1]], "C": [1, 0], "Q": [0.1, 0], "R": 1}
+    y = np.random.default_rng(0).normal(size=2500)
+    narrow = diffuse(**{name: np.float32(value) for name, value in fields.items()})
+    vague = kf.filter(kf.Model(**fields, P0=1e6), y, fading=1.05)
+    assert_allclose(
+        kf.filter(narrow, np.float32(y), fading=1.05).mean[20:], vague.mean[20:], 0, 1e-5
+    )

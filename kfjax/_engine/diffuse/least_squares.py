@@ -142,6 +142,7 @@ class Regression(NamedTuple):
     hidden: Bool[Array, " diffuse"]  # the parts of δ that no sensor can ever see
     hidden_states: Bool[Array, " state"]
     last: Float[Array, "state diffuse"]  # the last estimate's response to δ
+    is_felt: Bool[Array, "time diffuse"]  # does the next prediction still respond to this part?
 
 
 def _respond(system: System, Phi: Array, K: Array, J: Array | None) -> tuple[Array, Array]:
@@ -158,16 +159,20 @@ def regression(system: System, responses: Responses, fast: bool) -> Regression:
     states = hidden_states(system.A, system.C, system.noise_scale)
     hidden = (states[:, None] & (B != 0)).any(0)
 
-    def step(carry: tuple, system: System, pivots: Array, *gains: Array) -> tuple[tuple, Array]:
+    def step(carry: tuple, system: System, pivots: Array, *gains: Array) -> tuple[tuple, tuple]:
         # Cancellation in the last time update counts as well as that in the measurement.
         (Phi, size, _), A = carry, abs(system.A) + zeros_on_diagonal(system.A)
         after, Phi = _respond(system, Phi, *gains)
-        return (Phi, mm(A, abs(after)), after), (pivots[:, None] * mm(abs(system.C), size)) ** 2
+        terms = (pivots[:, None] * mm(abs(system.C), size)) ** 2
+        is_felt = (Phi * Phi > jnp.finfo(Phi.dtype).tiny).any(0)
+        return (Phi, mm(A, abs(after)), after), (terms, is_felt)
 
     first, stacked = (B, abs(B), B), (pivots, *gains)
-    (*_, last), terms = scan_record(step, first, (still,), stacked, length=still.length, fast=fast)
+    (*_, last), (terms, is_felt) = scan_record(
+        step, first, (still,), stacked, length=still.length, fast=fast
+    )
     rows = responses.normalized._replace(slope=where(hidden, 0, responses.normalized.slope))
-    return Regression(rows, where(hidden, 0, terms), hidden, states, last)
+    return Regression(rows, where(hidden, 0, terms), hidden, states, last, is_felt)
 
 
 def estimate_start(system: System, responses: Responses, fast: bool) -> Start:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from kfjax._core.arrays import nan_unless, where
 from kfjax._engine.bounded import scan_record
@@ -105,20 +105,20 @@ def follow_start(
     full_rank = jnp.sum(~problem.hidden)
 
     def step(
-        carry: tuple, system: System, rows: Affine, terms: Array, pivots: Array, step: Any
+        carry: tuple, system: System, rows: Affine, terms: Array, is_felt: Array, step: Any
     ) -> tuple:
         after, update, deviance = absorb(carry[0], rows, terms, full_rank)
         A = without_round_off(system.A, problem.hidden_states)
         D = lax.cond(jnp.any(after.D != 0), exact_product, lambda _, D: D, A, after.D)
         if system.fading is not None:
-            after = _faded(after, rows.slope, (pivots != 0).any(), system.fading, full_rank)
+            after = _faded(after, is_felt, system.fading, full_rank)
         carry = after._replace(D=D), *kahan_add(carry[1], carry[2], deviance)
         return carry, output(system, update, step)
 
     zero = jnp.zeros((), problem.terms.dtype)
     first, stacked = (
         running_start(system.unknown, diffuse=True),
-        (problem.rows, problem.terms, responses.pivots, steps),
+        (problem.rows, problem.terms, problem.is_felt, steps),
     )
     (last, deviance, _), outputs = scan_record(
         step, (first, zero, zero), (system,), stacked, length=system.length, fast=fast
@@ -129,13 +129,11 @@ def follow_start(
 
 
 def _faded(
-    running: Running, slope: Array, is_read: Array, fading: Array, full_rank: Array
+    running: Running, is_felt: Bool[Array, " diffuse"], fading: Array, full_rank: Array
 ) -> Running:
-    """Inflate the covariance of δ, until the filter has forgotten δ and U would only overflow."""
+    """Inflate the covariance of δ, but for forgotten parts, which would only overflow."""
     old, is_open = running.solution, running.solution.rank < full_rank
-    is_felt = jnp.any(slope**2 > jnp.finfo(slope.dtype).tiny) | ~is_read
-    fading = where(is_open | is_felt, fading, 1)
-    log_det = old.log_det - 2 * full_rank.astype(slope.dtype) * jnp.log(fading)
-    rows = jax.tree.map(lambda x: x / fading, old.rows)
-    new = old._replace(U=old.U * fading, rows=rows, log_det=log_det)
+    U, fading = old.U * where(is_open | is_felt, fading, 1)[:, None], where(is_open, fading, 1)
+    log_det = old.log_det - 2 * full_rank.astype(U.dtype) * jnp.log(fading)
+    new = old._replace(U=U, rows=jax.tree.map(lambda x: x / fading, old.rows), log_det=log_det)
     return running._replace(solution=new, terms=running.terms / lax.stop_gradient(fading) ** 2)
