@@ -11,6 +11,8 @@ from kfjax._engine import means
 from kfjax.extend import COVARIANCE, LinearStep
 from tests.oracle import FILTERED, SMOOTHED, assert_fields, oracle, random_problem
 
+SENSOR_FAULT = kf.Faults(A=1, Q=0.1, P0=1, to_output=1)
+
 
 @pytest.fixture
 def ways(monkeypatch):
@@ -87,6 +89,35 @@ def test_a_gradient_by_products_equals_the_oracles_differences(ways, run):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda model, y: (r := kf.filter(model, y, method="covariance"), (r.mean**2).sum())[::-1],
+        lambda model, y: (s := kf.log_likelihood(model, y, method="covariance"), s),
+        lambda model, y: (r := kf.filter(model, y, robust=kf.Gate()), (r.mean**2).sum())[::-1],
+        lambda model, y: (r := kf.forecast(model, kf.filter(model, y), 2), r.mean.sum())[::-1],
+        lambda model, y: (
+            r := kf.filter(model, y[4:], start=kf.filter(model, y[:4])),
+            r.log_likelihood,
+        )[::-1],
+        lambda model, y: 2 * (kf.detect_faults(model, SENSOR_FAULT, y).statistic.sum(),),
+    ],
+    ids=["means", "likelihood", "gated", "forecast", "continued", "detector"],
+)
+def test_an_infinite_reading_leaves_the_other_records_their_gradient(score):
+    def loss(Q, y):
+        values, results = jax.vmap(lambda y: score(kf.Model(A=0.9, C=1, Q=Q, R=1, P0=1), y))(y)
+        return jnp.where(getattr(results, "ok", ~jnp.isnan(values)), values, 0).sum(), values
+
+    y = np.random.default_rng(0).normal(size=(4, 6))
+    y[0, 3] = np.inf
+    (found, values), (right, _) = (
+        jax.jit(jax.grad(loss, has_aux=True))(0.5, x) for x in (y, y[1:])
+    )
+    assert np.isnan(values).tolist() == [True, False, False, False]
+    assert_allclose(found, right, 1e-12)
+
+
 @pytest.mark.optimised
 def test_a_record_of_many_windows_equals_its_pieces():
     fields, _, _ = random_problem(0, n=4, varying=False, full=False)
