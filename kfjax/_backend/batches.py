@@ -65,6 +65,9 @@ def for_records(
     def for_member(function: Callable[..., Result], model: PyTree, *rest: PyTree) -> Result:
         return function(as_member(model), *rest)  # type: ignore[misc]
 
+    def has_own_numbers(mapped: Mask) -> bool:
+        return any(map(is_floating, itertools.compress(inputs[first:last], mapped[first:last])))
+
     def together(mapped: Mask, *leaves: Array) -> Sequence[Array]:
         pairs = enumerate(zip(leaves, mapped, strict=True))
         common = [x[0] if is_own and i < last else x for i, (x, is_own) in pairs]
@@ -74,9 +77,8 @@ def for_records(
         return varying_like(leaves, jax.vmap(_squeezed)(results))
 
     def apart(mapped: Mask, *leaves: Array, is_rare: bool = False) -> Sequence[Array]:
-        member, numbers = job, itertools.compress(inputs[first:last], mapped[first:last])
-        if as_member and (any(mapped[:first]) or any(map(is_floating, numbers))):
-            is_rare = False
+        member = job
+        if as_member and (any(mapped[:first]) or has_own_numbers(mapped)):
             ways = (functools.partial(for_member, f) for f in (alone, for_derivatives or alone))
             usual, smooth = (functools.partial(flat, way) for way in ways)
             member = job.replace(function=usual, for_derivatives=smooth)
@@ -101,7 +103,9 @@ def for_records(
         usual: Callable = functools.partial(together, mapped)
         if max(x.size * x.dtype.itemsize for x in leaves) > _LARGE_BYTES:
             usual = jax.checkpoint(usual, prevent_cse=False, policy=_is_no_view)
-        return lax.cond(agree, usual, functools.partial(apart, mapped, is_rare=True), *leaves)
+        # Gaps seldom differ, but starts always do under a derivative that moves them.
+        other = functools.partial(apart, mapped, is_rare=not has_own_numbers(mapped))
+        return lax.cond(agree, usual, other, *leaves)
 
     alone, squeezed = jax.jit(function), _squeezed(leaves)  # so that it is traced once
     traced = alone.trace(*jax.tree.unflatten(tree, inputs))
