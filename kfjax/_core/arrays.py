@@ -193,8 +193,8 @@ def advising(hint: str) -> Iterator[None]:
 
 def require_finite(name: str, array: AnyArray) -> None:
     """Raise if a concrete array holds NaN or infinity."""
-    if is_concrete(array) and not (finite := np.isfinite(np.asarray(array))).all():
-        index = tuple(int(i) for i in np.argwhere(~finite)[0])
+    if is_concrete(array) and not (is_finite := np.isfinite(np.asarray(array))).all():
+        index = tuple(int(i) for i in np.argwhere(~is_finite)[0])
         found = "NaN" if np.isnan(np.asarray(array)[index]) else "infinity"
         raise ValueError(f"{name} must be finite, but holds {found} at index {index}.")
 
@@ -215,6 +215,11 @@ def where(condition: ArrayLike, x: ArrayLike, y: ArrayLike) -> Array:
     dtype, shape = jnp.result_type(x, y), lax.broadcast_shapes(*map(np.shape, (condition, x, y)))
     x, y = (jnp.broadcast_to(lax.convert_element_type(each, dtype), shape) for each in (x, y))
     return lax.select(jnp.broadcast_to(condition, shape), x, y)
+
+
+def finite(array: Array, otherwise: Array | float = 0) -> Array:
+    """The array, with another value for each entry that is not finite."""
+    return where(jnp.isfinite(array), array, otherwise)
 
 
 def nan_unless(ok: Bool[Array, ""], tree: Tree) -> Tree:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from kfjax._core.arrays import Tree, where
+from kfjax._core.arrays import Tree, finite, where
 
 
 def is_lost(belief: Any) -> Bool[Array, ""] | np.bool_:
@@ -25,11 +25,6 @@ def overwritten(condition: Bool[Array, ""] | np.bool_, tree: Tree, value: float)
     return jax.tree.map(
         lambda leaf: where(condition, value, leaf) if eqx.is_inexact_array(leaf) else leaf, tree
     )
-
-
-def finite(array: Array, otherwise: Array | float = 0) -> Array:
-    """The array, with another value for each entry that is not finite."""
-    return where(jnp.isfinite(array), array, otherwise)
 
 
 def harmless(belief: Any, x0: Array) -> Any:

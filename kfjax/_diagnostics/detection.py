@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import for_records, jit
-from kfjax._core import lost
-from kfjax._core.arrays import Numbers, cast, is_concrete, shape_error
+from kfjax._core.arrays import Numbers, cast, finite, is_concrete, shape_error
 from kfjax._core.chi_square import chi_square_quantile
 from kfjax._core.padding import padding_for
 from kfjax._diagnostics import alarms, fault_free, thresholds, whole_record
@@ -166,14 +165,14 @@ def _test(
     W = block_diagonal(W, jnp.zeros((size - n, size - n), W.dtype))
     acts = _has_entries(whole.A[..., :n, n:]) | _has_entries(whole.C[..., n:])
     plant = HealthyPlant(whole.A, whole.C, W, symmetric(model.R), pad_rows(N, size - n), acts)
-    steps = observed[..., None], lost.finite(gains[0]), gains[1][:, n:]
+    steps = observed[..., None], finite(gains[0]), gains[1][:, n:]
     error, (Z, matches, degrees, traces) = fault_free.tests_of(plant, error, steps, length)
     renewal = jnp.clip(traces[:, 0] / jnp.maximum(degrees, 1), 0, 1)
     chances = (
         whole_record.chi_square_chances(degrees, traces, size - n) if per == "record" else None
     )
 
-    statistic = jnp.sum(jax.vmap(mv)(Z, lost.finite(f)) ** 2, axis=1)
+    statistic = jnp.sum(jax.vmap(mv)(Z, finite(f)) ** 2, axis=1)
     statistic = jnp.where(jnp.isfinite(f).all(1), statistic, jnp.nan)
     evidence = jnp.where(jnp.any(matches != 0, axis=2), abs(jax.vmap(mv)(matches, f)), -1)
     channel = jnp.where(evidence.max(1) >= 0, evidence.argmax(1), -1)

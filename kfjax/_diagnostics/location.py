@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._backend import fast_path, jit
 from kfjax._core import lost
-from kfjax._core.arrays import Numbers, all_finite, is_concrete
+from kfjax._core.arrays import Numbers, all_finite, finite, is_concrete
 from kfjax._core.display import Printable
 from kfjax._core.padding import padding_for
 from kfjax._engine.bounded import scan_record
@@ -83,7 +83,7 @@ def _locate(
     whole, p = joined(model, faults), len(faults.f0)
     system = whole.A, whole.C, symmetric(model.R), pad_rows(model._noise()[1], p)
     (e, S, K), has_run = steps, all_finite(steps[2])
-    r, M = jnp.unstack(_jumps(system, (e, S, lost.finite(K)), length), axis=1)
+    r, M = jnp.unstack(_jumps(system, (e, S, finite(K)), length), axis=1)
     variance = jnp.where(M == 0, 0, 1 / jnp.where(M == 0, 1, M))
     statistic = r * variance * r
     onset, fault = jnp.divmod(jnp.where(M > 0, statistic, -1).argmax(), p)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from kfjax._backend import compiled, for_records, kernel, steps_a_turn, varying_like
-from kfjax._core.arrays import where
+from kfjax._core.arrays import finite
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.updates import Columns
 from kfjax._linalg.scan import in_chunks, scan_steps
@@ -193,7 +193,7 @@ def _apply_chunks(
     (starts, data), (count, size, *_) = records, jax.tree.leaves(matrices[0][1])[0].shape
     total, none = len(starts[0]), jnp.zeros((len(starts[0]), steps, 0), starts[0].dtype)
     rows = jnp.dstack([none, *(jnp.broadcast_to(y, (total, steps, y.shape[2])) for y in data)])
-    rows = where(jnp.isfinite(rows), rows, 0)
+    rows = finite(rows)
     rows = jnp.pad(rows, ((0, 0), (0, count * size - steps), (0, 0)))
     rows = rows.reshape(total, count, size * rows.shape[2]).swapaxes(0, 1)
     inputs = jnp.pad(rows, ((0, 0), (0, 0), (0, ones)), constant_values=1)

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend import if_read, moving, when, with_tangents_from
-from kfjax._core.arrays import nan_unless, where
+from kfjax._core.arrays import finite, nan_unless, where
 from kfjax._engine.problem import System, noise_scale_of
 from kfjax._linalg.doubling import growth
 from kfjax._linalg.factor import semidefinite_whitener
@@ -83,7 +83,7 @@ def check(
 
 def _tolerance(updated: bool, system: System, P: Array, steps: Array) -> Float[Array, " state"]:
     system = _last(system)
-    eps, P = epsilon(P), where(jnp.isfinite(P), P, 0)
+    eps, P = epsilon(P), finite(P)
     variance, move = diagonal(P), system.A - eye(len(P), P)
     motion = (mm(move, P) * move).sum(1) + diagonal(system.W)
     least = jnp.minimum(variance, _resolution(system)) if updated else variance
@@ -103,7 +103,7 @@ def with_outputs(
     """Add the check on readings of this size, whose own rounding passes for the sensor's noise."""
     system, size, P = lax.stop_gradient((_last(system), size, P))
     noise, C = diagonal(system.R), system.C
-    explained = (mm(C, where(jnp.isfinite(P), P, 0)) * C).sum(1)
+    explained = (mm(C, finite(P)) * C).sum(1)
     tolerance = jnp.sqrt(where(noise > 0, noise, _SMALL**2 * explained))
     outputs = Rounding(size, where(tolerance > 0, tolerance, jnp.inf), jnp.ones(size.shape, bool))
     return jax.tree.map(lambda *pair: jnp.concatenate(pair), states, outputs)
@@ -141,7 +141,7 @@ def needs_factor(system: System, P: Float[Array, "state state"]) -> Bool[Array, 
 
 
 def _is_vague(ratio: float, system: System, P: Float[Array, "state state"]) -> Bool[Array, ""]:
-    system, variance = _last(system), where(jnp.isfinite(diagonal(P)), diagonal(P), 0)
+    system, variance = _last(system), finite(diagonal(P))
     if system.C is None:
         return jnp.array(False)
     seen = system.C * system.C

@@ -15,6 +15,7 @@ from kfjax._core.arrays import (
     all_finite,
     as_array,
     cast,
+    finite,
     is_concrete,
     nan_unless,
     shape_error,
@@ -97,7 +98,7 @@ class Call(NamedTuple):
 
     def cleaned(self) -> "Call":
         """The same call with a gap for each infinite reading, and no other value that is bad."""
-        u, start = jax.tree.map(lost.finite, self.u), self.start
+        u, start = jax.tree.map(finite, self.u), self.start
         start = None if start is None else lost.harmless(start, self.model.x0)
         observed = jnp.isfinite(self.y) if self.observed is None else self.observed
         return self._replace(u=u, observed=observed, start=start)

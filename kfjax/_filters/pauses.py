@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from kfjax._backend import jit
 from kfjax._core import lost
-from kfjax._core.arrays import AnyArray, cast, is_concrete, nan_unless, numpy_for
+from kfjax._core.arrays import AnyArray, cast, finite, is_concrete, nan_unless, numpy_for
 from kfjax._filters.results import Gaussian, LastStamp
 from kfjax._linalg.small import epsilon, mm, mv, symmetric
 from kfjax._models.clock import clock_of
@@ -102,7 +102,7 @@ def _bridged(start: Gaussian, last: Any, step: Model, u: Array | None) -> Gaussi
     """The prediction over another step. Any edit of the old one is carried on."""
     is_lost = lost.is_lost(start)
     start, last = lost.overwritten(is_lost, (start, last), 0)
-    inputs = None if u is None else lost.finite(jnp.stack([u if last.u is None else last.u, u]))
+    inputs = None if u is None else finite(jnp.stack([u if last.u is None else last.u, u]))
     x = mv(step.A, last.mean) + (start.mean - last.next_mean)
     if (drive := step._drive(inputs)) is not None:
         x += drive.reshape(-1, len(x))[0]

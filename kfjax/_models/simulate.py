@@ -12,7 +12,15 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from kfjax._backend import fast_path, jit, once
 from kfjax._core import lost
-from kfjax._core.arrays import Numbers, all_finite, cast, float_dtype, is_concrete, nan_unless
+from kfjax._core.arrays import (
+    Numbers,
+    all_finite,
+    cast,
+    finite,
+    float_dtype,
+    is_concrete,
+    nan_unless,
+)
 from kfjax._core.display import Printable, describe
 from kfjax._core.padding import Padding, padding_for
 from kfjax._linalg.blocks import joint
@@ -76,13 +84,13 @@ def simulate(
     result = padding.result(result)
     if not is_concrete(result) or result.ok:
         return result
-    if (finite := np.isfinite(np.hstack([result.x, result.y]))).all():  # only the padding failed
+    if (is_finite := np.isfinite(np.hstack([result.x, result.y]))).all():  # only the padding failed
         return dataclasses.replace(result, ok=jax.device_put(np.True_))
     traced._validate()
     if isinstance(model, Model):
         raise ValueError(f"The state overflows {dtype} within {steps} steps: A is unstable.")
-    k = int(np.argmin(finite.all(1)))
-    name, k = ("h", k) if finite[k, :n].all() else ("f", k - 1)
+    k = int(np.argmin(is_finite.all(1)))
+    name, k = ("h", k) if is_finite[k, :n].all() else ("f", k - 1)
     raise ValueError(
         f"{name}(x, u) is NaN or infinite at step {k}, for x = {describe(result.x[k])}."
         + (traced._other_causes() if name == "f" else "")
@@ -117,7 +125,7 @@ def draw(
     spare = -size % _LANES if _extends(key) else 0
     normal = once(jax.random.normal(key, (size + spare,), model.x0.dtype))[:size]
     units = normal[:n, None], normal.reshape(-1, q + m, 1)[rows:]
-    columns = respond(model, *units, jax.tree.map(lost.finite, u), roots)
+    columns = respond(model, *units, jax.tree.map(finite, u), roots)
     x, y, w, v = (each[..., 0] for each in columns)
     x, y = (x, y) if u is None else lost.overwritten(~all_finite(u), (x, y), np.nan)
     is_linear = isinstance(model, Model)  # then y shows any fault in x

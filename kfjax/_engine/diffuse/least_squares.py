@@ -15,12 +15,7 @@ from kfjax._backend import LIBRARY_SUM, when
 from kfjax._core.arrays import nan_unless, where
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.diffuse.initial import hidden_states, without_round_off, zeros_on_diagonal
-from kfjax._engine.diffuse.posterior import (
-    CANCELLED,
-    DiffusePosterior,
-    Start,
-    exact_product,
-)
+from kfjax._engine.diffuse.posterior import CANCELLED, DiffusePosterior, Start, exact_product
 from kfjax._engine.problem import System
 from kfjax._engine.updates import Affine
 from kfjax._linalg.scan import at_step

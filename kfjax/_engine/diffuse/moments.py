@@ -11,12 +11,7 @@ from kfjax._core.arrays import Tree
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.diffuse.initial import hidden_states, without_round_off
 from kfjax._engine.diffuse.least_squares import Responses, estimate_start
-from kfjax._engine.diffuse.posterior import (
-    DiffusePosterior,
-    Start,
-    exact_product,
-    with_infinity,
-)
+from kfjax._engine.diffuse.posterior import DiffusePosterior, Start, exact_product, with_infinity
 from kfjax._engine.diffuse.recursive import DiffuseUpdate
 from kfjax._engine.loop import StepResult
 from kfjax._engine.problem import System

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._backend import once
-from kfjax._core.arrays import nan_unless, where
+from kfjax._core.arrays import finite, nan_unless, where
 from kfjax._core.closure import has_effects
 from kfjax._engine.damping import sensor_weights, share_of_step
 from kfjax._engine.problem import System
@@ -99,7 +99,7 @@ def by_sigma_points(
         near, far = jnp.split(g(x + jnp.hstack([_PROBE * offsets, (1 - _PROBE) * offsets])), 2, 1)
         first, last = wrapped(near - centre, angles), wrapped(values[:, 1:] - far, angles)
         guess = where(abs(first) < abs(last), first, last) / _PROBE
-        moves = wrapped(moves, angles, around=where(jnp.isfinite(guess), guess, 0))
+        moves = wrapped(moves, angles, around=finite(guess))
     odd, even = (moves[:, :n] - moves[:, n:]) / (2 * c), (moves[:, :n] + moves[:, n:]) / (2 * c)
     if c < _CLOSE and eps / c**2 > _NEGLIGIBLE:
         first, second = _derivatives(g, x, L)

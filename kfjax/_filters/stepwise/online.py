@@ -18,6 +18,7 @@ from kfjax._core.arrays import (
     all_finite,
     as_array,
     cast,
+    finite,
     float_dtype,
     is_concrete,
     nan_unless,
@@ -327,7 +328,7 @@ def _set_aside(call: Call, is_traced: bool) -> tuple[Call, Callable[..., tuple]]
     if start._stream is not None:
         clean = clean._with(_stream=clean._stream._with(options=start._stream.options))
     y = None if y is None else where(jnp.isinf(y), 0, y)
-    return call._replace(y=y, u=jax.tree.map(lost.finite, call.u), start=clean), spoil
+    return call._replace(y=y, u=jax.tree.map(finite, call.u), start=clean), spoil
 
 
 def _judged(call: Call, system: System, new: HalfStep, is_traced: bool) -> tuple[Array, Outcome]:
