@@ -15,12 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from kfjax._backend import compiled, for_records, kernel, steps_a_turn, varying_like
-from kfjax._core.arrays import finite
+from kfjax._backend import compiled, for_records, kernel, varying_like
 from kfjax._engine.bounded import scan_record
+from kfjax._engine.chunks import Results, apply_chunks
 from kfjax._engine.updates import Columns
-from kfjax._linalg.scan import in_chunks, scan_steps
-from kfjax._linalg.small import mm
+from kfjax._linalg.scan import in_chunks
 
 # Of `(x, data, *tree, *stacked)` at one step, to the next x and the outputs. It is linear in x and
 # the data, which are columns. The data need not be finite where it ignores them.
@@ -32,8 +31,6 @@ _CHUNK, _CHUNK_READINGS = 10, 32
 # Products are up to three times as quick if a chunk's inputs are a multiple of this many.
 _LANES = 8
 
-_FEW_STATES = 8
-
 # Records go in blocks whose means take so many bytes, so that what lies between stays in the cache.
 _BLOCK_BYTES, _LEAST_BLOCK = 2**21, 128
 
@@ -44,9 +41,6 @@ class Coefficients(NamedTuple):
     tree: tuple
     stacked: tuple
     length: Int[Array, ""] | None
-
-
-Results = list[tuple[Columns, PyTree]]  # the last x and the stacked outputs of each sweep
 
 
 def recursion(
@@ -147,7 +141,7 @@ def _by_products(
 
     starts = [jnp.broadcast_to(x[..., 0], (records, x.shape[-2])) for x in starts]
     most = _BLOCK_BYTES // (steps * states[-1] * starts[0].dtype.itemsize)
-    apply = functools.partial(_apply_chunks, steps, len(ones))
+    apply = functools.partial(apply_chunks, steps, len(ones))
     return _in_blocks(apply, matrices, (starts, mine), most)
 
 
@@ -182,64 +176,6 @@ def _chunk_matrices(
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim == 3 else None, (trees, data))
     trees, data = jax.tree.map(lambda x: in_chunks(x, size) if x.ndim == 3 else x, (trees, data))
     return jax.vmap(chunk, (axes[0], 0, axes[1], 0))(trees, in_chunks(stacked, size), data, length)
-
-
-def _apply_chunks(
-    steps: int,
-    ones: int,
-    matrices: Results,
-    records: tuple[list[Float[Array, "record _"]], list[Float[Array, "record #time _"]]],
-) -> Results:
-    (starts, data), (count, size, *_) = records, jax.tree.leaves(matrices[0][1])[0].shape
-    total, none = len(starts[0]), jnp.zeros((len(starts[0]), steps, 0), starts[0].dtype)
-    rows = jnp.dstack([none, *(jnp.broadcast_to(y, (total, steps, y.shape[2])) for y in data)])
-    rows = finite(rows)
-    rows = jnp.pad(rows, ((0, 0), (0, count * size - steps), (0, 0)))
-    rows = rows.reshape(total, count, size * rows.shape[2]).swapaxes(0, 1)
-    inputs = jnp.pad(rows, ((0, 0), (0, 0), (0, ones)), constant_values=1)
-
-    def output(M: Float[Array, "chunk step row wide"]) -> Float[Array, "record time row 1"]:
-        M = M[..., -inputs.shape[2] :].reshape(count, -1, inputs.shape[2])
-        return mm(inputs, M.mT).swapaxes(0, 1).reshape(total, count * size, -1, 1)[:, :steps]
-
-    results = []
-    for x, (to_change, to_outputs), reverse in zip(starts, matrices, (False, True), strict=False):
-        own = to_change[..., -inputs.shape[2] - x.shape[1] :]
-        F, G = jnp.split(own, [x.shape[1]], axis=2)
-        x, each = _hops(reverse, F, x, mm(inputs, G.mT))
-        inputs = jnp.dstack([each, inputs])
-        results.append((x[..., None], jax.tree.map(output, to_outputs)))
-    return results
-
-
-def _hop_loop(
-    reverse: bool,
-    F: Float[Array, "chunk state state"],
-    x: Float[Array, "record state"],
-    pushes: Float[Array, "chunk record state"],
-) -> tuple[Float[Array, "record state"], Float[Array, "chunk record state"]]:
-    """The last x, and each chunk's first. A few states go quickest with the records as columns."""
-    is_small = x.shape[1] <= _FEW_STATES
-
-    def turned(x: Array) -> Array:
-        return x.mT if is_small else x
-
-    def hop(x: Array, F: Array, push: Array) -> tuple[Array, Array]:
-        return x + ((mm(F, x) if is_small else mm(x, F.T)) + push), x
-
-    x, entries = varying_like((F, pushes), turned(x)), (F, turned(pushes))
-    ends = scan_steps(hop, x, entries, reverse=reverse, unroll=steps_a_turn(is_short=True))
-    return jax.tree.map(turned, ends)
-
-
-_hops = jax.custom_jvp(_hop_loop, nondiff_argnums=(0,))
-
-
-@_hops.defjvp
-def _(reverse: bool, arguments: tuple, dots: tuple) -> tuple:
-    """A change in F is one more push. So its gradient is one product, outside the loop."""
-    values, (dF, dx, dpushes) = _hops(reverse, *arguments), dots
-    return values, _hop_loop(reverse, arguments[0], dx, dpushes + mm(values[1], dF.mT))
 
 
 def _in_blocks(

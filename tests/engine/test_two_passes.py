@@ -90,6 +90,35 @@ def test_a_gradient_by_products_equals_the_oracles_differences(ways, run):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
+    "run, moved", [(kf.filter, "A"), (kf.filter, "y"), (kf.smooth, "x0"), (kf.smooth, "y")]
+)
+def test_products_have_two_derivatives_for_one_input_while_the_rest_stay_still(ways, run, moved):
+    fields, y, _ = random_problem(2, n=2, steps=11, varying=False, full=False)
+    given = fields | {"y": np.nan_to_num(batch_like(y, 131))}
+
+    def at(t):
+        values = given | {moved: given[moved] * (1 + t)}
+        y = values.pop("y")
+        return kf.Model(**values), y
+
+    def loss(t):
+        model, y = at(t)
+        means = jax.vmap(lambda y: run(model, y, method="covariance").mean)(y)
+        return jnp.sum(means[-1] ** 3)
+
+    def by_oracle(t):
+        model, y = at(t)
+        result = oracle(model, y[-1])
+        return np.sum((result if run is kf.filter else result.smoothed).mean ** 3)
+
+    found = jax.jit(lambda t: jax.jvp(jax.grad(loss), (t,), (1.0,)))(0.0)
+    before, now, after = (by_oracle(t) for t in (-1e-4, 0, 1e-4))
+    assert "_by_products" in ways
+    assert_allclose(found, [(after - before) / 2e-4, (after - 2 * now + before) / 1e-8], 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
     "score",
     [
         lambda model, y: (r := kf.filter(model, y, method="covariance"), (r.mean**2).sum())[::-1],
