@@ -22,8 +22,9 @@ _FUSED = 24
 # and up to this depth they are written out term by term, where that is better still.
 _WRITTEN_OUT = 8
 
-# A CPU is quicker over a batch of results with at most so many entries than its library is.
-FEW_ENTRIES = 32
+# A CPU is quicker than its library over a batch of results with at most so many entries: the first
+# if they are then summed, and the second if they are written out.
+FEW_ENTRIES, _WRITTEN_ENTRIES = 32, 256
 
 # An accelerator takes a batch in blocks that store at most so much. A way that may not run at all
 # still has its memory set aside, and gets less.
@@ -107,7 +108,7 @@ def cpu_product(A: Array, B: Array) -> Array:
     (i, k), j = A.shape[-2:], B.shape[-1]
     if 0 < k <= _WRITTEN_OUT and A.ndim == 2 and i <= _WRITTEN_OUT:
         return _written_out(A, B)
-    if 0 < k <= _WRITTEN_OUT and A.ndim > 2 and i * j <= FEW_ENTRIES:
+    if 0 < k <= _WRITTEN_OUT and A.ndim > 2 and i * j <= _WRITTEN_ENTRIES:
         return lax.optimization_barrier(_written_out(A, B))  # or each reader would repeat it
     if i < j:  # to copy a shared A is then less work than to transpose each B
         A = jnp.broadcast_to(A, jnp.broadcast_shapes(A.shape, (*B.shape[:-2], 1, 1)))
