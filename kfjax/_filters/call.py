@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from kfjax._backend import kernel
+from kfjax._backend import kernel, once
 from kfjax._core import lost
 from kfjax._core.arrays import (
     Numbers,
@@ -94,13 +94,15 @@ class Call(NamedTuple):
         return self._replace(model=model, y=y, u=u, intervals=dt, length=padding.length, gain=K)
 
     def data_are_valid(self) -> Bool[Array, ""]:
-        return all_finite(self.u) & ~jnp.isinf(self.y).any()
+        return all_finite(self.u) & ~jnp.isinf(self.y.ravel()).any()
 
     def cleaned(self) -> "Call":
         """The same call with a gap for each infinite reading, and no other value that is bad."""
         u, start = jax.tree.map(finite, self.u), self.start
         start = None if start is None else lost.harmless(start, self.model.x0)
-        observed = jnp.isfinite(self.y) if self.observed is None else self.observed
+        observed = self.observed
+        if observed is None:  # in one row, which a CPU tests several times as fast
+            observed = once(jnp.isfinite(self.y.ravel())).reshape(self.y.shape)
         return self._replace(u=u, observed=observed, start=start)
 
     @property
