@@ -22,9 +22,10 @@ _FUSED = 24
 # and up to this depth they are written out term by term, where that is better still.
 _WRITTEN_OUT = 8
 
-# A CPU is quicker than its library over a batch of results with at most so many entries: the first
-# if they are then summed, and the second if they are written out.
-FEW_ENTRIES, _WRITTEN_ENTRIES = 32, 256
+# A CPU is quicker than its library over a batch of results with at most so many entries,
+_WRITTEN_ENTRIES = 256
+# or so many, if a gradient then sums them over the batch.
+FEW_ENTRIES = 32
 
 # An accelerator takes a batch in blocks that store at most so much. A way that may not run at all
 # still has its memory set aside, and gets less.

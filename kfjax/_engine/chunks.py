@@ -35,26 +35,31 @@ def apply_chunks(
     matrices: Results,
     records: tuple[list[States], list[Float[Array, "record #time _"]]],
 ) -> Results:
-    """The sweeps of records with these starts and data. A chunk's inputs end in so many `ones`."""
+    """The sweeps of records with these starts and data.
+
+    A chunk's inputs end in so many `ones`: one for any data that all share, and padding.
+    """
     (starts, data), (count, size, *_) = records, jax.tree.leaves(matrices[0][1])[0].shape
     total, none = len(starts[0]), jnp.zeros((len(starts[0]), steps, 0), starts[0].dtype)
     rows = jnp.dstack([none, *(jnp.broadcast_to(y, (total, steps, y.shape[2])) for y in data)])
     rows = jnp.pad(finite(rows), ((0, 0), (0, count * size - steps), (0, 0)))
     rows = rows.reshape(total, count, size * rows.shape[2]).swapaxes(0, 1)
     parts = [jnp.pad(rows, ((0, 0), (0, 0), (0, ones)), constant_values=1)]
-    wide = parts[0].shape[2]
 
     def output(M: Float[Array, "chunk step row wide"]) -> Float[Array, "record time row 1"]:
-        product = _times(M[..., -wide:].reshape(count, -1, wide), parts)
+        product = _times(M[..., -_wide(parts) :].reshape(count, -1, _wide(parts)), parts)
         return product.swapaxes(0, 1).reshape(total, count * size, -1, 1)[:, :steps]
 
     results = []
     for x, (to_change, to_outputs), reverse in zip(starts, matrices, (False, True), strict=False):
-        wide += x.shape[1]
-        x, each = _hops(reverse, to_change[..., -wide:], x, parts)
+        x, each = _hops(reverse, to_change[..., -_wide([x, *parts]) :], x, parts)
         parts = [each, *parts]
         results.append((x[..., None], jax.tree.map(output, to_outputs)))
     return results
+
+
+def _wide(parts: Sequence[Array]) -> int:
+    return sum(part.shape[-1] for part in parts)
 
 
 @jax.custom_jvp
@@ -68,8 +73,9 @@ def _(arguments: tuple, dots: tuple) -> tuple:
 
 
 def _tangent(
-    M: Matrices, parts: Parts, dM: Matrices, dparts: Sequence[Array]
+    M: Matrices, parts: Parts, dM: Matrices | SymbolicZero, dparts: Sequence[Array | SymbolicZero]
 ) -> Float[Array, "chunk record row"]:
+    """That of `_times`, which is zero if nothing moves."""
     blocks = jnp.split(M, np.cumsum([part.shape[2] for part in parts])[:-1], axis=2)
     pairs = zip(blocks, dparts, strict=True)
     terms = [mm(dot, block.mT) for block, dot in pairs if not isinstance(dot, SymbolicZero)]

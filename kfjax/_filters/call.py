@@ -94,6 +94,7 @@ class Call(NamedTuple):
         return self._replace(model=model, y=y, u=u, intervals=dt, length=padding.length, gain=K)
 
     def data_are_valid(self) -> Bool[Array, ""]:
+        """Are u and y valid? A CPU tests y several times as fast in one row."""
         return all_finite(self.u) & ~jnp.isinf(self.y.ravel()).any()
 
     def cleaned(self) -> "Call":
@@ -101,7 +102,7 @@ class Call(NamedTuple):
         u, start = jax.tree.map(finite, self.u), self.start
         start = None if start is None else lost.harmless(start, self.model.x0)
         observed = self.observed
-        if observed is None:  # in one row, which a CPU tests several times as fast
+        if observed is None:  # in one row again
             observed = once(jnp.isfinite(self.y.ravel())).reshape(self.y.shape)
         return self._replace(u=u, observed=observed, start=start)
 
