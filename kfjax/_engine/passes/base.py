@@ -111,9 +111,13 @@ class Pass(Generic[Outputs]):
 
     def in_one_loop(self, method: Method, problem: Problem) -> tuple[Outputs, Ending]:
         """For any step."""
+        given = problem.record.y.dtype
 
-        def attempt(step: Step, fast: bool, system: System, *rest: PyTree) -> tuple:
-            results = self.solve(step, Problem(prepared(step, system), *rest), fast)
+        def attempt(
+            step: Step, fast: bool, system: System, observed: Observed, record: Record
+        ) -> tuple:
+            record = record._replace(y=record.y.astype(given))  # so that no wider copy is stored
+            results = self.solve(step, Problem(prepared(step, system), observed, record), fast)
             return results, results[1].is_final
 
         return method.compiled(attempt, *problem)
