@@ -11,9 +11,10 @@ pytestmark = [
 ]
 
 
+# Any operation on a loop's results makes XLA copy them: 125 MiB at 4 states, and 375 at 12.
 @pytest.mark.parametrize(
     "cell, launches, megabytes",
-    [(CELLS[0], 17, 400), (CELLS[1], 58, 5800), (CELLS[2], 12.1, 600), (CELLS[4], 26, 400)],
+    [(CELLS[0], 17, 200), (CELLS[1], 58, 5800), (CELLS[2], 12.1, 600), (CELLS[4], 26, 520)],
 )
 def test_a_step_keeps_to_its_launches_and_waits_for_no_host(cell, launches, megabytes):
     found, waits, workspace, _ = measure(cell, "kfjax")
