@@ -57,7 +57,7 @@ def run_forward(step: Step, problem: Problem, output: Output, fast: bool) -> For
 
     def advance(carry: tuple, system: System, reading: Reading) -> tuple[tuple, PyTree]:
         prior, (total, compensation), peak = carry
-        reading = reading._replace(y=reading.y.astype(prior.mean.dtype))
+        reading = reading._replace(y=reading.y.astype(prior.mean.dtype))  # y is stored as given
         update = step.update(system, prior, reading, fast)
         x, cov_state, link = step.predict(system, update, reading)
         P, gain, estimate = step.covariance(prior.cov_state), update.gain, update.estimate

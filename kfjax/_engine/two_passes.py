@@ -9,9 +9,10 @@ from jaxtyping import Array, Float, PyTree
 
 from kfjax._backend import compiled
 from kfjax._core.arrays import where
+from kfjax._engine.chunks import Results
 from kfjax._engine.gains import Gains, gains
 from kfjax._engine.loop import ForwardResult, Output, StepResult, deviance_of
-from kfjax._engine.means import Coefficients, Results, recursion
+from kfjax._engine.means import Coefficients, recursion
 from kfjax._engine.method import Method
 from kfjax._engine.problem import Observed, Problem, Record, System
 from kfjax._engine.smoother import Backward, Smooth

@@ -102,7 +102,7 @@ class Call(NamedTuple):
         u, start = jax.tree.map(finite, self.u), self.start
         start = None if start is None else lost.harmless(start, self.model.x0)
         observed = self.observed
-        if observed is None:  # in one row again
+        if observed is None:  # in one row, as in `data_are_valid`
             observed = once(jnp.isfinite(self.y.ravel())).reshape(self.y.shape)
         return self._replace(u=u, observed=observed, start=start)
 
