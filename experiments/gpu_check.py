@@ -54,6 +54,13 @@ FILTERS: dict[str, Callable[[Fields, Array], Any]] = {
     "IMM": _imm,
 }
 
+# Those are small and each have their own model. These reach the card's libraries for products.
+PRODUCTS = {
+    "shared gains": grid.Cell("the same, smoothed", "one model", 12, 4, 256, 40),
+    "32 states": grid.Cell("filter", "own Q", 32, 8, 8, 40),
+}
+CHECKS = [*FILTERS, *PRODUCTS]
+
 JOBS = [
     ("a loss's gradient", "one model"),
     ("a loss's gradient", "own Q"),
@@ -62,13 +69,19 @@ JOBS = [
 ]
 
 
-def disagreement(name: str, precision: str) -> float:
-    """The largest difference between the device's answers and the CPU's, relative to their size."""
+def _check(name: str, precision: str) -> tuple[Callable[[Fields, Array], Array], tuple]:
+    """A function of a batch, and its arguments."""
+    if cell := PRODUCTS.get(name):
+        return grid.function(cell, "kfjax"), grid.arguments(cell, precision)
     problem = problems.make(4, 2, 40, 8).with_gaps(0.1)
     fields = jax.tree.map(lambda x: np.stack([x] * 8), problem.fields())
-    given = jax.tree.map(lambda x: x.astype(precision), (fields, problem.y))
-    run, places = jax.jit(jax.vmap(FILTERS[name])), (jax.devices()[0], jax.devices("cpu")[0])
-    found, right = (np.asarray(run(*jax.device_put(given, place))) for place in places)
+    return jax.vmap(FILTERS[name]), jax.tree.map(lambda x: x.astype(precision), (fields, problem.y))
+
+
+def disagreement(name: str, precision: str) -> float:
+    """The largest difference between the device's answers and the CPU's, relative to their size."""
+    (run, given), places = _check(name, precision), (jax.devices()[0], jax.devices("cpu")[0])
+    found, right = (np.asarray(jax.jit(run)(*jax.device_put(given, place))) for place in places)
     return abs(found - right).max() / abs(right).max()
 
 
@@ -98,7 +111,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--records", type=int, default=16_384)
     parser.add_argument("--steps", type=int, default=500)
-    parser.add_argument("--filters", nargs="*", choices=FILTERS, default=list(FILTERS))
+    parser.add_argument("--filters", nargs="*", choices=CHECKS, default=CHECKS)
     parser.add_argument("--jobs", type=int, default=len(JOBS), help="how many to time")
     options = parser.parse_args()
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}", flush=True)

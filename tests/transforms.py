@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 import zlib
 
 import jax
@@ -16,11 +17,19 @@ def central_differences(function, x, h=1e-5):
     return np.array([(function(x + e) - function(x - e)) / (2 * h) for e in h * np.eye(len(x))])
 
 
+def products_in(text):
+    """The matrix products of a lowered program. None may be left to a GPU's default, TF32."""
+    found = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert not [line for line in found if "HIGHEST" not in line]
+    return found
+
+
 def compile_portably(function, x):
     """Compile `function`, after checking that it lowers for accelerators with no host work."""
     traced = jax.jit(function).trace(x)
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "callback" not in text and "xla_cpu" not in text
+    products_in(text)
     return traced.lower().compile()
 
 

@@ -6,6 +6,7 @@ from kfjax._backend.platforms import LIBRARY_SUM, by_platform, longest_loop, onc
 from kfjax._backend.products import product
 from kfjax._backend.transforms import (
     for_all,
+    full_precision,
     jit,
     jvp_of,
     moving,
@@ -25,6 +26,7 @@ __all__ = [
     "fast_path",
     "for_all",
     "for_records",
+    "full_precision",
     "if_read",
     "jit",
     "jvp_of",

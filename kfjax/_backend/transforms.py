@@ -27,6 +27,17 @@ def standard_promotion(function: Callable[..., Result]) -> Callable[..., Result]
     return wrapped
 
 
+def full_precision(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For code that NumPy and JAX share, whose `@` a GPU would otherwise round to three digits."""
+
+    @functools.wraps(function)
+    def wrapped(*args: object, **keywords: object) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **keywords)
+
+    return wrapped
+
+
 def jit(function: Callable[..., Result], **options: Any) -> Any:
     """`jax.jit`, as all of kfjax calls it.
 

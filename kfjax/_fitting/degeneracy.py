@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kfjax._backend import full_precision
 from kfjax._core.arrays import is_concrete, numpy_for
 from kfjax._core.padding import is_eager
 from kfjax._fitting.errors import Uncertainty
@@ -59,6 +60,7 @@ def require_variation(readings: Readings) -> None:
         )
 
 
+@full_precision
 def ran_away(objective: Objective, model: AnyModel) -> Value:
     """Has the search changed the state's units until a fixed P0 passes for an exact start?
 

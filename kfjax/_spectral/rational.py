@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
+from kfjax._backend import full_precision
 from kfjax._core.arrays import Numbers, is_concrete, shape_error
 from kfjax._core.display import Printable, table
 from kfjax._models.intake import checks
@@ -72,6 +73,7 @@ class Rational(Printable):
         density = Spectrum(H, covariance("intensity", intensity, H.shape[1]))
         return cls(density if (H.modes().real < 0).all() else density.system())
 
+    @full_precision
     def __call__(self, s: Numbers) -> Response:
         """The matrix at s, with shape `s.shape + self.shape`."""
         s = checks.points(s)

@@ -14,6 +14,7 @@ import kfjax as kf
 from kfjax._backend import platforms, product
 from tests.manual.running import run_python
 from tests.oracle import SMOOTHED, assert_fields, oracle, random_problem
+from tests.transforms import products_in
 
 
 @pytest.mark.parametrize("form", [platforms.cpu_product, platforms.accelerator_product])
@@ -88,9 +89,31 @@ def test_a_users_product_is_in_full_precision_and_a_branch_stays_one():
     model = kf.NonlinearModel(f=f, h=lambda x, u: A @ x, Q=A, R=A, x0=A[0], P0=A)
     traced = jax.jit(lambda y: kf.filter(model, y).mean).trace(np.ones((20, 3), np.float32))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    products = [line for line in text.splitlines() if "dot_general" in line]
-    assert products and all("HIGHEST" in line for line in products)
-    assert "stablehlo.case" in text
+    assert products_in(text) and "stablehlo.case" in text
+
+
+_LAGS = kf.StateSpace(-np.diag([1.0, 2]), np.ones((2, 1)), np.ones((1, 2)), 0)
+
+
+def _fit(free):
+    model = kf.Model(A=np.eye(2) / 2, C=[1, 1], Q=1, R=1, N=[[0.1], [0.1]], P0=1)
+    return lambda y: kf.fit(model.replace(R=y[0]), y, free=free, method="covariance").converged
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda s: kf.Rational(_LAGS)(s),
+        lambda s: kf.Rational.from_shaping_filter(_LAGS)(s),
+        pytest.param(lambda y: kf.fit(kf.models.arma(2, 2), y).converged, marks=pytest.mark.slow),
+        pytest.param(_fit("N"), marks=pytest.mark.slow),
+        pytest.param(_fit(["C", "Q"]), marks=pytest.mark.slow),
+    ],
+    ids=["response", "density", "first guesses", "correlation", "free units"],
+)
+def test_code_that_numpy_shares_is_traced_in_full_precision(function):
+    traced = jax.jit(function).trace(np.ones(30))
+    assert products_in(traced.lower(lowering_platforms=("cuda",)).as_text())
 
 
 @pytest.mark.parametrize("targets", [["cuda"], ["cpu", "cuda"]])

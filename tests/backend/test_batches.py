@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import kfjax as kf
 from kfjax._backend import fast_path
 from tests.oracle import oracle, random_problem
+from tests.transforms import products_in
 
 pytestmark = pytest.mark.optimised
 
@@ -127,9 +128,7 @@ def test_large_products_keep_full_precision_on_accelerators():
         A=np.eye(32, dtype=np.float32), C=np.ones((14, 32), np.float32), Q=1, R=1, P0=1
     )
     traced = jax.jit(jax.grad(kf.log_likelihood)).trace(model, np.ones((5, 14), np.float32))
-    lines = traced.lower(lowering_platforms=("tpu",)).as_text().splitlines()
-    products = [line for line in lines if "dot_general" in line]
-    assert products and all("HIGHEST" in line for line in products)
+    assert products_in(traced.lower(lowering_platforms=("tpu",)).as_text())
 
 
 def test_a_kernel_may_leave_an_argument_unread():

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from kfjax._backend import full_precision
 from kfjax._core.arrays import is_concrete, numpy_for
 from kfjax._fitting.optimiser.control_flow import Value
 from kfjax._fitting.optimiser.search import Bounds
@@ -215,6 +216,7 @@ def factor_coordinates(P: Value, grows: np.ndarray) -> Value:
     return xp.stack(columns, -1)
 
 
+@full_precision
 def correlation_coordinates(Q: Value, N: Value, R: Value) -> tuple[Value, ...]:
     """The Z, Fq and Fr that `Correlation` turns into N."""
     xp = numpy_for(Q, N, R)

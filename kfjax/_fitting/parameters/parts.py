@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from kfjax._backend import full_precision
 from kfjax._core.arrays import numpy_for
 from kfjax._fitting.optimiser.control_flow import Value
 from kfjax._fitting.optimiser.search import Bounds, Layout
@@ -26,6 +27,7 @@ _TRAILING = 0.01  # of the others, in a start at which one variance leads
 _QUICK = 3e7
 
 
+@full_precision
 def part_space(
     model: Structural, y: Float[Value, "record time output"], faults: Faults | None = None
 ) -> tuple[Unknowns, list[Layout], Writer]:
