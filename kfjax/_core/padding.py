@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from kfjax._core.arrays import Tree, is_concrete
+from kfjax._core.placement import holder, is_spread
 
 # Short records are all padded to this many steps,
 _FIRST_SIZE = 1024
@@ -66,8 +67,7 @@ class Padding(NamedTuple):
         if self.size is None or self.size == self.steps or not arrays:
             return arrays
         kept = (slice(None),) * axis + (slice(self.steps - self.size),)
-        device = arrays[0].device if arrays[0].committed else None
-        return jax.device_put([np.asarray(a)[kept] for a in arrays], device, may_alias=True)
+        return jax.device_put([np.asarray(a)[kept] for a in arrays], holder(arrays), may_alias=True)
 
     def result(self, result: Tree, timeless: Collection[str] = ()) -> Tree:
         """A result with each array trimmed, but for scalars and the `timeless` fields."""
@@ -80,26 +80,22 @@ class Padding(NamedTuple):
 def padding_for(steps: int, width: int, dtype: np.dtype, *arguments: PyTree) -> Padding:
     """The padding for a call that stores `width` numbers a step. It raises if they cannot fit."""
     leaves = jax.tree.leaves(arguments)
-    if not is_eager(leaves) or any(_is_spread(leaf) for leaf in leaves):
+    if not is_eager(leaves) or any(map(is_spread, leaves)):
         return Padding(steps)
     size = 1 << (max(steps, min(_FIRST_SIZE, _FEW // width // 2), 2) - 1).bit_length()
     if size * width > _MANY:
         size = steps + -steps % max(size // 16, 1)
-    _require_memory(size * width * np.dtype(dtype).itemsize, steps)
+    _require_memory(size * width * np.dtype(dtype).itemsize, steps, holder(leaves))
     return Padding(steps, size)
-
-
-def _is_spread(array: object) -> bool:
-    return isinstance(array, jax.Array) and array.sharding.num_devices > 1
 
 
 class TooLargeError(MemoryError, ValueError):
     """The results of a call would not fit in memory."""
 
 
-def _require_memory(size: int, steps: int) -> None:
-    """Raise unless `size` bytes can be had on the default device."""
-    if size > _TRIFLE and not _fits(size):
+def _require_memory(size: int, steps: int, device: Any) -> None:
+    """Raise unless `size` bytes can be had on this device, or else on the default one."""
+    if size > _TRIFLE and not _fits(size, device or _probe(np.int32(0)).device):
         raise TooLargeError(
             f"The results for {steps:,} steps need about {size / 2**30:,.1f} GiB, which is more "
             "memory than there is. Call the function inside jax.jit and return only the fields "
@@ -108,8 +104,7 @@ def _require_memory(size: int, steps: int) -> None:
         )
 
 
-def _fits(size: int) -> bool:
-    device = jax.local_devices()[0]
+def _fits(size: int, device: Any) -> bool:
     if device.platform != "cpu":
         return size <= (device.memory_stats() or {}).get("bytes_limit", size)
     limits = [size]

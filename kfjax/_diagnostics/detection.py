@@ -13,6 +13,7 @@ from kfjax._backend import for_records, jit
 from kfjax._core.arrays import Numbers, cast, finite, is_concrete, shape_error
 from kfjax._core.chi_square import chi_square_quantile
 from kfjax._core.padding import padding_for
+from kfjax._core.placement import beside_its_data
 from kfjax._diagnostics import alarms, fault_free, thresholds, whole_record
 from kfjax._diagnostics.alarms import Detection, DetectorState
 from kfjax._diagnostics.fault_free import HealthyError, HealthyPlant
@@ -28,6 +29,7 @@ from kfjax._models.model import Model
 from kfjax._studies.pairing import at_rest
 
 
+@beside_its_data
 def detect_faults(
     model: Model,
     faults: Faults,
@@ -79,14 +81,14 @@ def detect_faults(
             f"The faults with index {lost} cannot be told apart from the state, or from each "
             "other: the model with its faults is not observable. They may go unnoticed or be "
             "blamed on the wrong channel. Add a sensor, or model fewer faults.",
-            stacklevel=2,
+            stacklevel=3,
         )
     if start is None and is_concrete(run) and not np.asarray(run.degrees).any():
         warnings.warn(
             "Nothing was tested, so no alarm could be raised: the data never move the estimate of "
             "any fault. Give the faults a Q or a P0 above zero, and check that they reach a "
             "sensor that has readings.",
-            stacklevel=2,
+            stacklevel=3,
         )
     return result
 

@@ -119,7 +119,7 @@ def reference_from(runs: list, rate: AnyArray) -> Reference:
             f"healthy has {count(steps, 'step')}, too few for a rate of {np.asarray(rate):.3g} a "
             "step: a wrong model's false alarms may be far more common. "
             f"Give {needed:,} steps or more, or raise false_alarm.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return Reference(
         statistic, degrees, (degrees.astype(rate.dtype) * renewal / (2 - renewal)).sum()

@@ -10,7 +10,6 @@ import operator
 from collections.abc import Mapping
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from kfjax._backend import if_read, jit, members_of
 from kfjax._core import lost
-from kfjax._core.arrays import Tree, all_finite, is_concrete, where
+from kfjax._core.arrays import all_finite, is_concrete, where
 from kfjax._core.padding import Padding, is_eager, padding_for
 from kfjax._core.pytrees import structure
 from kfjax._engine import rounding
@@ -128,14 +127,6 @@ def as_rows(
             row = value[..., 0]
             rows[name] = where(is_used, row, jnp.nan) if name.endswith("innovation") else row
     return rows
-
-
-def copied(given: Tree, result: Any) -> Tree:
-    """Copies of what the user gave, which donating the result would otherwise delete."""
-    if not is_concrete(result.ok):
-        return given
-    arrays, rest = eqx.partition(given, lambda leaf: isinstance(leaf, jax.Array))
-    return eqx.combine(jax.device_put(arrays, may_alias=False), rest)
 
 
 def execute(task: Task[Result], method: Method) -> Result:

@@ -27,6 +27,7 @@ from kfjax._core.arrays import (
 )
 from kfjax._core.display import Printable
 from kfjax._core.padding import Padding
+from kfjax._core.placement import copied
 from kfjax._core.pytrees import defaults_of, static, structure
 from kfjax._engine.forms.covariance import COVARIANCE
 from kfjax._engine.forms.history import COUNTERS, recalled, remembered
@@ -37,7 +38,7 @@ from kfjax._engine.problem import Problem
 from kfjax._engine.rounding import Rounding
 from kfjax._filters import kalman
 from kfjax._filters.call import AnyModel, Call, checked_call
-from kfjax._filters.driver import Outcome, Task, as_rows, copied, execute
+from kfjax._filters.driver import Outcome, Task, as_rows, execute
 from kfjax._filters.gate import Gate
 from kfjax._filters.methods import automatic
 from kfjax._filters.pauses import has_stamps, stamped
@@ -145,7 +146,7 @@ def imm_filter(
     beliefs = tuple(
         b._after(labels) for b in map(_ahead, result.next.beliefs, models, calls, halts)
     )
-    settings = copied({"_transition": transition, "_gate": whole.gate}, result)
+    settings = copied({"_transition": transition, "_gate": whole.gate}, result.ok)
     return result._with(next=result.next._with(beliefs=beliefs, **settings))
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from kfjax._backend import jit
 from kfjax._core.arrays import Numbers, is_concrete, nan_unless
 from kfjax._core.padding import Padding
+from kfjax._core.placement import copied
 from kfjax._core.pytrees import structure
 from kfjax._engine.forms.sqrt import SQRT
 from kfjax._engine.method import Method
@@ -31,7 +32,6 @@ from kfjax._filters.driver import (
     Task,
     as_rows,
     attempt,
-    copied,
     execute,
     has_failed,
     outcome_of,
@@ -101,7 +101,7 @@ def filter(
     # A loop that carries a plain belief must get one back. It gives its settings at each turn.
     is_carry = isinstance(start, Gaussian) and start._stream is None and not is_concrete(start)
     if kept or ((options or name != "auto") and not is_carry):
-        stream = Stream(copied(result._options or {}, result), kept, name)
+        stream = Stream(copied(result._options or {}, result.ok), kept, name)
     ahead = result.next._with(_stream=stream)
     scales = None if result.adapted is None else result.adapted.scale
     ahead = stamped(
@@ -204,7 +204,7 @@ def _as_given(model: AnyModel, call: Call) -> AnyModel:
 
 
 def _with_copies(result: Result, **changes: object) -> Result:
-    return result._with(**copied(changes, result))  # type: ignore[attr-defined]
+    return result._with(**copied(changes, result.ok))  # type: ignore[attr-defined]
 
 
 class Solved(NamedTuple):

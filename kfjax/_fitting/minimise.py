@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from kfjax._backend import jit
 from kfjax._core.arrays import to_device
 from kfjax._core.padding import is_eager
+from kfjax._core.placement import copied
 from kfjax._core.progress import Progress
 from kfjax._fitting import degeneracy
 from kfjax._fitting.drivers import SearchResult, first_best, on_device, on_host
@@ -27,7 +28,7 @@ from kfjax._fitting.parameters.free import AnyModel, readable
 from kfjax._models.faults import Faults
 from kfjax._models.intake import checks
 
-_CALLER = 4  # frames from `solve` up to the user's code
+_CALLER = 5  # frames from `solve` up to the user's code
 
 _KINK = (
     "It ended on a kink of {}, where the slope for {} jumps, as at a knot of jnp.interp or in abs, "
@@ -75,7 +76,7 @@ def solve(task: FitTask, options: Options) -> Fit:
     if objective.is_gated:  # refused readings add to the loss too
         loss = readable(_apply(objective, x.astype(dtype)))
         history = history - history[-1] + (loss if eager else jax.lax.stop_gradient(loss))
-    params, model, faults = task.finish(values)
+    params, model, faults = copied(task.finish(values), loss)
     fields: dict[str, Any] = {"log_likelihood": None}
     if layout.bounds is not None:
         fields["on_bound"] = _depends_on(objective.space, x.astype(dtype), on_bound)

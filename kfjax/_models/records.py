@@ -23,6 +23,7 @@ from kfjax._core.arrays import (
     require_finite,
     to_device,
 )
+from kfjax._core.placement import through_host
 from kfjax._models.base import ModelBase, StateModel
 from kfjax._models.intake import blanks, checks
 from kfjax._models.intake.labels import require_same_index, uneven_index
@@ -114,10 +115,16 @@ def checked_record(
         y = checked_measurements(model, y)
         if not isinstance(y, jax.Array):  # arrays on a device are read only to explain a failure
             require_measurements(y)
-        y = to_device(y, dtype)
+        y = _rows_in(dtype, y)
     u = checked_inputs(model, u, len(y))
     model, y = without_blanks(cast(model, dtype), y)
-    return model, y, cast(u, dtype)
+    return model, y, None if u is None else _rows_in(dtype, u)
+
+
+def _rows_in(dtype: np.dtype, rows: AnyArray) -> Array:
+    if rows.dtype != dtype:
+        rows = through_host(lambda rows: rows.astype(dtype), rows)
+    return to_device(rows, dtype)
 
 
 def require_even_rows(model: LinearModel, y: Numbers, start: object = None) -> None:

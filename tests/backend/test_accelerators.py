@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -146,25 +147,46 @@ def test_float64_inside_a_float32_program():
 
 
 @pytest.mark.filterwarnings("ignore:Some donated buffers")
-def test_donating_a_result_spares_the_model_and_the_record():
-    model, y = kf.Model(A=0.9, C=1, Q=1, R=1, P0=1), jnp.ones((5, 1))
-    double = jax.jit(lambda result: jax.tree.map(lambda x: x + x, result), donate_argnums=0)
-    for run in (kf.filter, kf.smooth):
-        double(run(model, y))
-    assert_allclose([model.A[0, 0], y[0, 0]], [0.9, 1])
+@pytest.mark.parametrize(
+    "run",
+    [
+        kf.filter,
+        kf.smooth,
+        lambda model, y: kf.forecast(model, kf.filter(model, y), 3),
+        pytest.param(kf.fit, marks=pytest.mark.slow),
+        pytest.param(lambda _, y: kf.identify(y, order=1), marks=pytest.mark.slow),
+    ],
+    ids=["filter", "smooth", "forecast", "fit", "identify"],
+)
+def test_donating_a_result_spares_the_model_and_the_record(run):
+    model = kf.Model(A=0.9, C=1, Q=1, R=1, P0=1)
+    y = kf.simulate(model, jax.random.key(0), 200).y
+    given = jax.tree.map(np.array, (model, y))
+    jax.jit(lambda result: result, donate_argnums=0)(run(model, y))
+    assert eqx.tree_equal(jax.tree.map(np.array, (model, y)), given)
 
 
 SECOND_DEVICE = """
 import jax, numpy as np, kfjax as kf
-y = jax.device_put(np.ones(7), jax.devices()[1])
-print(kf.filter(kf.Model(A=0.9, C=1, Q=1, R=1, P0=1), y).mean.device.id)
+model = kf.Model(A=0.9, C=1, Q=1, R=1, P0=1)
+y = jax.device_put(kf.simulate(model, jax.random.key(0), 200).y[:, 0], jax.devices()[1])
+results = [
+    kf.filter(model, y).mean,
+    kf.diagnose(kf.filter(model, y)).nis.value,
+    kf.detect_changes(model, y).statistic,
+    kf.detect_faults(model, kf.Faults.drift(model, sensors=0, Q=1e-3), y).statistic,
+    kf.fit(model, y).model.Q,
+    kf.identify(y, order=1).model.A,
+]
+print(*(each.device.id for each in results))
 """
 
 
 @pytest.mark.slow
 def test_a_plain_call_runs_where_y_is():
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-    assert int(subprocess.check_output([sys.executable, "-c", SECOND_DEVICE], env=settings)) == 1
+    printed = subprocess.check_output([sys.executable, "-c", SECOND_DEVICE], env=settings)
+    assert printed.split() == [b"1"] * 6
 
 
 @pytest.mark.slow

@@ -39,6 +39,18 @@ def test_a_new_length_compiles_nothing(compilations):
     assert forecast.y_cov.shape == (7, 2, 2) and simulation.w.shape == (7, 2)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.int32])
+def test_nor_does_a_flat_record_on_the_device(compilations, dtype):
+    model = kf.Model(A=0.9, B=1, C=1, Q=1, R=1, P0=1)
+    first, y = (jax.device_put(np.arange(steps, dtype=dtype)) for steps in (41, 43))
+    kf.filter(model, first, first)
+    with compilations() as compiled:
+        filtered = kf.filter(model, y, y)
+    assert not compiled
+    rows = np.arange(43.0)[:, None]
+    assert_fields(filtered, oracle(model, rows, rows), FILTERED)
+
+
 def test_an_unstable_plant_does_not_overflow_in_the_padding():
     model = kf.Model(A=10, C=1, Q=1, R=1, P0=1)
     simulation = kf.simulate(model, jax.random.key(0), 5)

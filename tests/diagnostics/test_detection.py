@@ -132,8 +132,9 @@ def test_a_diffuse_level_does_not_move_the_statistic():
 def test_faults_that_can_never_alarm_are_reported():
     faults = kf.Faults.ramp(PLANT, sensors=1, actuators=0, slope_P0=1e-4)
     frozen = faults.replace(Q=0 * np.asarray(faults.Q), P0=0)
-    with pytest.warns(UserWarning, match="no alarm could be raised"):
+    with pytest.warns(UserWarning, match="no alarm could be raised") as caught:
         assert not kf.detect_faults(PLANT, frozen, HEALTHY[0], U).alarm.any()
+    assert caught[0].filename == __file__
 
 
 def test_faults_that_look_like_the_state_are_reported():

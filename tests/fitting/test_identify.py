@@ -180,8 +180,9 @@ def test_an_open_loop_that_might_be_closed_keeps_its_positive_feedthrough():
     rng = np.random.default_rng(0)
     u = scipy.signal.lfilter([1], [1, -0.5], rng.normal(size=1000))
     y = scipy.signal.lfilter([0.5, -0.2], [1, -0.8], u) + 0.1 * rng.normal(size=1000)
-    with pytest.warns(RuntimeWarning, match="read as an open loop"):
+    with pytest.warns(RuntimeWarning, match="read as an open loop") as caught:
         assert_allclose(steady_gain(predictor_of(y, u)[0]), 1.5, 0.03)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(
@@ -245,8 +246,9 @@ def test_an_input_that_does_not_excite_the_plant_is_warned_of():
 
     rng, k = np.random.default_rng(0), np.arange(600)
     for u in (5 * np.sin(0.3 * k), np.round(3 + 5 * np.sin(0.05 * k), 1)):
-        with pytest.warns(RuntimeWarning, match="does not excite the plant"):
+        with pytest.warns(RuntimeWarning, match="does not excite the plant") as caught:
             assert "does not excite" in identified(u).message
+        assert caught[0].filename == __file__
     slow = scipy.signal.lfilter(*scipy.signal.butter(4, 0.05), 20 * rng.normal(size=600))
     for u in (slow, 5.0 * (k >= 1), np.sign(np.sin(0.1 * k))):
         assert not identified(u).message

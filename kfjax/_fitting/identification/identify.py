@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from kfjax._core.arrays import Numbers, is_concrete, to_device
 from kfjax._core.display import Printable, Text, is_readable
+from kfjax._core.placement import beside_its_data, copied
 from kfjax._filters.kalman import log_likelihood
 from kfjax._fitting.fitted import Fit
 from kfjax._fitting.identification.logs import Logs, excitation, read_logs, rested
@@ -68,6 +69,7 @@ class Identification(Printable):
         yield "held-out RMS error", self.error
 
 
+@beside_its_data
 def identify(
     y: Numbers, u: Numbers = None, *, order: int | None = None, feedthrough: bool | str = True
 ) -> Fit:
@@ -114,10 +116,11 @@ def identify(
     n, inputs = len(predictor.A), len(logs.mean) - m
     seen = rested(choice.segments, (2 * n + 1) * predictor.from_rest)
     if inputs and excitation(seen, m, n + -(-n // inputs) + 1) < _LEAST_EXCITATION:
-        warnings.warn(message := _UNEXCITED.format(n), RuntimeWarning, stacklevel=2)
+        warnings.warn(message := _UNEXCITED.format(n), RuntimeWarning, stacklevel=3)
+    params = {name: getattr(model, name) for name in ("ACQRN" if u is None else "ABCDQRN")}
     return Fit(
         model=model,
-        params={name: getattr(model, name) for name in ("ACQRN" if u is None else "ABCDQRN")},
+        params=copied(params, loss),
         loss=to_device(loss, logs.dtype),
         history=to_device(history, logs.dtype),
         converged=converged,

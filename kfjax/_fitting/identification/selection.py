@@ -80,7 +80,7 @@ def choose(gapped: list[Segment], layout: Layout, order: int | None, doubts_D: b
         )
         if replies or not found[1]:
             raise ValueError(message)
-        warnings.warn(f"The log is read as an open loop. {message}", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"The log is read as an open loop. {message}", RuntimeWarning, stacklevel=4)
     if replies:
         layout = layout._replace(direct=1)
     tests, count = folds(segments, _FOLDS), sum(map(len, segments)) * layout.outputs

@@ -19,6 +19,7 @@ from kfjax._core.arrays import (
     shape_error,
 )
 from kfjax._core.display import count
+from kfjax._core.placement import through_host
 from kfjax._linalg.factor import slack
 
 # A dimension's size, or a word for it if any size will do.
@@ -107,7 +108,7 @@ def series(name: str, value: Numbers, steps: Size, width: int) -> Any:
     array = as_array(name, value)
     given = array.shape
     if array.ndim == 1 and width == 1:
-        array = array[:, None]
+        array = through_host(lambda rows: rows[:, None], array)
     if given[:1] == (0,):
         raise ValueError(
             f"{name} has shape {given}: the record is empty, and needs at least one step."

@@ -1,0 +1,53 @@
+"""Where arrays live: a plain call works beside its data, and its results own their memory."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from kfjax._core.arrays import Tree, is_concrete
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def is_spread(array: object) -> bool:
+    """Is this a concrete array on several devices?"""
+    return isinstance(array, jax.Array) and array.sharding.num_devices > 1
+
+
+def holder(*trees: PyTree) -> Any:
+    """The one device that the user has put any of these arrays on, or None."""
+    arrays = (x for x in jax.tree.leaves(trees) if isinstance(x, jax.Array) and is_concrete(x))
+    return next((x.device for x in arrays if x.committed and not is_spread(x)), None)
+
+
+def beside_its_data(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function whose arrays pass through NumPy, and would come back on the default device."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with jax.default_device(holder(args, keywords) or jax.default_device.value):
+            return function(*args, **keywords)
+
+    return wrapped
+
+
+def through_host(change: Callable[[Any], Any], array: Any) -> Any:
+    """`change(array)`, on the host if that can read it: a device would compile for each length."""
+    if not isinstance(array, jax.Array) or not is_concrete(array) or is_spread(array):
+        return change(array)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(change(np.asarray(array)), holder(array))
+
+
+def copied(given: Tree, result: PyTree) -> Tree:
+    """Copies of what the user gave, which donating a concrete result would otherwise delete."""
+    if not is_concrete(result):
+        return given
+    arrays, rest = eqx.partition(given, lambda leaf: isinstance(leaf, jax.Array))
+    return eqx.combine(jax.device_put(arrays, may_alias=False), rest)
