@@ -74,6 +74,7 @@ def advance(
         x, departure = _apply(flow, x, P - origin)
         return x, origin + departure, left * (1 - share)
 
+    @jax.checkpoint
     def if_unfinished(state: tuple, k: Array) -> tuple[tuple, None]:
         return when(state[2] > 0, lambda state: leg(state, k), state), None
 

@@ -89,7 +89,7 @@ def absorb(
 
         if full_rank is None:
             return by_information()
-        return lax.cond(solution.rank < full_rank, by_information, by_potter)
+        return lax.cond(solution.rank < full_rank, jax.checkpoint(by_information), by_potter)
 
     after, (normalized, deviance) = lax.scan(channel, prior, (rows, terms))
     update = DiffuseUpdate(prior.posterior, after.posterior, normalized[:, None], rows)
