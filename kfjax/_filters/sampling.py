@@ -8,13 +8,15 @@ After J. Durbin and S. J. Koopman, "A simple and efficient simulation smoother f
 series analysis", Biometrika 89 (2002), as described in the manual of the R package bvartools.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax._backend import fast_path
+from kfjax._backend import fast_path, for_records
 from kfjax._core.arrays import Numbers, all_finite, nan_unless
 from kfjax._core.padding import Padding
 from kfjax._core.pytrees import static, structure
@@ -25,7 +27,7 @@ from kfjax._engine.method import Method
 from kfjax._engine.passes.base import Ending
 from kfjax._engine.passes.kalman import Forward
 from kfjax._engine.passes.smoothing import Smoother
-from kfjax._engine.problem import Problem, Record, System
+from kfjax._engine.problem import Observed, Problem, Record, System
 from kfjax._engine.smoother import Smooth
 from kfjax._filters import kalman
 from kfjax._filters.call import Call
@@ -70,22 +72,10 @@ class _Sampling(Task[Array]):
         return (n + m) * (4 * self.draws + 5 * n + m)
 
     def run(self, method: Method) -> tuple[Array, Outcome]:
-        system, _, record = problem = self.call.problem()
-        x, y, feedback = _simulate_errors(problem, self.key, self.draws)
-
-        def smooth(y: Array, feedback: Array) -> tuple[Smooth, Ending]:
-            # The smoother is linear, so one pass takes the real record less the simulated one.
-            net = Record(record.x0, record.y - y, plus(-feedback, record.drive))
-            return Smoother().run(method, problem._replace(record=net))
-
-        smoothed, ending = jax.vmap(smooth)(y, feedback)
-        paths = (x + smoothed.mean)[..., 0]
-        smoothed, ending = jax.tree.map(lambda leaf: leaf[0], (smoothed, ending))
-        variance, lost = diagonal(smoothed.cov), (epsilon(x) * abs(x[..., 0]).max(0)) ** 2
-        is_exact = jnp.any(diagonal(system.R) == 0)  # then a variance of zero is no measure
-        is_resolved = jnp.all((lost <= _SMALL**2 * variance) | (variance == 0)) | is_exact
-        is_sound = all_finite(variance, paths) & is_resolved
-        ending = ending._replace(log_likelihood=nan_unless(is_sound, ending.log_likelihood))
+        system, observed, record = self.call.problem()
+        own, shared = (None, observed) if method.may_share else (observed, None)
+        draw = functools.partial(_draw, self.draws)
+        paths, ending = for_records(draw, (method, system, own), shared, (record, self.key))
         return paths, outcome_of(self.call, system, ending)
 
     def trimmed(self, result: Array, padding: Padding) -> Array:
@@ -107,6 +97,32 @@ class _Sampling(Task[Array]):
             f"The prior is too vague beside the posterior for {call.y.dtype} to draw from it. "
             "Use diffuse=True in place of a huge P0."
         )
+
+
+def _draw(
+    draws: int,
+    model: tuple[Method, System, Observed | None],
+    gaps: Observed | None,
+    data: tuple[Record, PRNGKeyArray],
+) -> tuple[Float[Array, "draws time state"], Ending]:
+    """One record's paths. A batch with equal gaps shares both sets of gains."""
+    (method, system, own), (record, key) = model, data
+    problem = Problem(system, gaps if own is None else own, record)  # type: ignore[arg-type]
+    x, y, feedback = _simulate_errors(problem, key, draws)
+
+    def smooth(y: Array, feedback: Array) -> tuple[Smooth, Ending]:
+        # The smoother is linear, so one pass takes the real record less the simulated one.
+        net = Record(record.x0, record.y - y, plus(-feedback, record.drive))
+        return Smoother().run(method, problem._replace(record=net))
+
+    smoothed, ending = jax.vmap(smooth)(y, feedback)
+    paths = (x + smoothed.mean)[..., 0]
+    smoothed, ending = jax.tree.map(lambda leaf: leaf[0], (smoothed, ending))
+    variance, lost = diagonal(smoothed.cov), (epsilon(x) * abs(x[..., 0]).max(0)) ** 2
+    is_exact = jnp.any(diagonal(system.R) == 0)  # then a variance of zero is no measure
+    is_resolved = jnp.all((lost <= _SMALL**2 * variance) | (variance == 0)) | is_exact
+    is_sound = all_finite(variance, paths) & is_resolved
+    return paths, ending._replace(log_likelihood=nan_unless(is_sound, ending.log_likelihood))
 
 
 def _simulate_errors(problem: Problem, key: PRNGKeyArray, draws: int) -> tuple[Array, Array, Array]:

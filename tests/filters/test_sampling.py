@@ -43,6 +43,29 @@ def test_an_unstable_plant_over_a_long_record_in_float32(compilations):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("keys_of", [jax.random.key, jax.random.PRNGKey])
+def test_a_batch_draws_what_each_record_does_whether_or_not_its_gaps_agree(keys_of):
+    def draws(Q, key, y):
+        return kf.sample(kf.Model(A=0.9, C=1, Q=Q, R=1, P0=1), key, y, draws=2)
+
+    def spread(Q, y):
+        paths = jax.vmap(draws, (None, 0, 0))(Q, keys, y)
+        return (paths**2).sum(), paths
+
+    keys, y = jax.random.split(keys_of(0), 3), np.random.default_rng(0).normal(size=(3, 9))
+    batch = jax.jit(jax.grad(spread, has_aux=True))
+    for gaps in np.s_[:, 4], np.s_[1, 6]:
+        y[gaps] = np.nan
+        below, here, above = (
+            np.array([draws(Q, *each) for each in zip(keys, y, strict=True)])
+            for Q in 0.5 + np.array([-1e-5, 0, 1e-5])
+        )
+        slope, paths = batch(0.5, y)
+        assert_allclose(paths, here, 1e-10)
+        assert_allclose(slope, (above**2 - below**2).sum() / 2e-5, 1e-6)
+
+
+@pytest.mark.slow
 def test_bad_input():
     model, y = kf.Model(A=np.eye(2), C=[1, 0], Q=1, R=1, diffuse=True), np.ones(3)
     with pytest.raises(ValueError, match="do not fix the diffuse state 1"):
