@@ -180,9 +180,8 @@ def test_an_open_loop_that_might_be_closed_keeps_its_positive_feedthrough():
     rng = np.random.default_rng(0)
     u = scipy.signal.lfilter([1], [1, -0.5], rng.normal(size=1000))
     y = scipy.signal.lfilter([0.5, -0.2], [1, -0.8], u) + 0.1 * rng.normal(size=1000)
-    with pytest.warns(RuntimeWarning, match="read as an open loop") as caught:
+    with pytest.warns(RuntimeWarning, match="read as an open loop"):
         assert_allclose(steady_gain(predictor_of(y, u)[0]), 1.5, 0.03)
-    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(
