@@ -1,6 +1,7 @@
 """Where arrays live: a plain call works beside its data, and its results own their memory."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -26,15 +27,23 @@ def holder(*trees: PyTree) -> Any:
     return next((x.device for x in arrays if x.committed and not is_spread(x)), None)
 
 
-def beside_its_data(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a function whose arrays pass through NumPy, and would come back on the default device."""
+def beside(name: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Run on the device that holds this argument, even if its arrays pass through NumPy."""
 
-    @functools.wraps(function)
-    def wrapped(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with jax.default_device(holder(args, keywords) or jax.default_device.value):
-            return function(*args, **keywords)
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        names = inspect.signature(function).parameters
 
-    return wrapped
+        @functools.wraps(function)
+        def wrapped(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            device = holder(dict(zip(names, args, strict=False), **keywords).get(name))
+            if device in (None, jax.default_device.value or jax.local_devices()[0]):
+                return function(*args, **keywords)  # to name the default would compile all anew
+            with jax.default_device(device):
+                return function(*args, **keywords)
+
+        return wrapped
+
+    return decorate
 
 
 def through_host(change: Callable[[Any], Any], array: Any) -> Any:

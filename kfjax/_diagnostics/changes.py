@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from kfjax._backend import fast_path, jit, standard_promotion
 from kfjax._core.arrays import AnyArray, Numbers, cast, is_concrete
 from kfjax._core.padding import padding_for
-from kfjax._core.placement import beside_its_data
+from kfjax._core.placement import beside
 from kfjax._diagnostics import alarms, thresholds, whole_record
 from kfjax._diagnostics.alarms import Detection, DetectorState
 from kfjax._diagnostics.change_score import advance, chances_of, limits_for, score
@@ -40,7 +40,7 @@ class Moments(NamedTuple):
     seen: Bool[Array, " output"]
 
 
-@beside_its_data
+@beside("y")
 def detect_changes(
     model: Model | NonlinearModel,
     y: Numbers,

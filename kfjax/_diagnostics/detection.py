@@ -13,7 +13,7 @@ from kfjax._backend import for_records, jit
 from kfjax._core.arrays import Numbers, cast, finite, is_concrete, shape_error
 from kfjax._core.chi_square import chi_square_quantile
 from kfjax._core.padding import padding_for
-from kfjax._core.placement import beside_its_data
+from kfjax._core.placement import beside
 from kfjax._diagnostics import alarms, fault_free, thresholds, whole_record
 from kfjax._diagnostics.alarms import Detection, DetectorState
 from kfjax._diagnostics.fault_free import HealthyError, HealthyPlant
@@ -29,7 +29,7 @@ from kfjax._models.model import Model
 from kfjax._studies.pairing import at_rest
 
 
-@beside_its_data
+@beside("y")
 def detect_faults(
     model: Model,
     faults: Faults,

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._core.arrays import Numbers
 from kfjax._core.display import Printable, count, is_readable, table
-from kfjax._core.placement import beside_its_data
+from kfjax._core.placement import beside
 from kfjax._diagnostics.innovation_tests import Check, examine, refusals
 from kfjax._diagnostics.thresholds import checked_rate, on_device
 from kfjax._diagnostics.verdict import explain
@@ -134,7 +134,7 @@ def _lines(test: Check, name: str, below: str, above: str) -> list[tuple]:
     return lines
 
 
-@beside_its_data
+@beside("filtered")
 def diagnose(
     filtered: Filtered, *, false_alarm: Numbers = 0.05, lags: int | None = None
 ) -> Diagnosis:

@@ -8,8 +8,6 @@ After J. Durbin and S. J. Koopman, "A simple and efficient simulation smoother f
 series analysis", Biometrika 89 (2002), as described in the manual of the R package bvartools.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +41,8 @@ from kfjax._models.records import checked_record, require_kind
 # Round-off in a simulated state may reach this part of its posterior standard deviation.
 _SMALL = 0.1
 
+Units = Float[Array, "time+1 state+output draws"]  # normal numbers: for the start, then each step
+
 
 def sample(
     model: Model, key: PRNGKeyArray, y: Numbers, u: Numbers = None, *, draws: int
@@ -74,8 +74,13 @@ class _Sampling(Task[Array]):
     def run(self, method: Method) -> tuple[Array, Outcome]:
         system, observed, record = self.call.problem()
         own, shared = (None, observed) if method.may_share else (observed, None)
-        draw = functools.partial(_draw, self.draws)
-        paths, ending = for_records(draw, (method, system, own), shared, (record, self.key))
+
+        def unit_noise(k: Array) -> Array:  # a key a step, so that padding changes no draw
+            shape = sum(system.C.shape[-2:]), self.draws
+            return jax.random.normal(jax.random.fold_in(self.key, k), shape, system.A.dtype)
+
+        units = jax.vmap(unit_noise)(jnp.arange(len(observed) + 1))
+        paths, ending = for_records(_draw, (method, system, own), shared, (record, units))
         return paths, outcome_of(self.call, system, ending)
 
     def trimmed(self, result: Array, padding: Padding) -> Array:
@@ -100,15 +105,14 @@ class _Sampling(Task[Array]):
 
 
 def _draw(
-    draws: int,
     model: tuple[Method, System, Observed | None],
     gaps: Observed | None,
-    data: tuple[Record, PRNGKeyArray],
+    data: tuple[Record, Units],
 ) -> tuple[Float[Array, "draws time state"], Ending]:
     """One record's paths. A batch with equal gaps shares both sets of gains."""
-    (method, system, own), (record, key) = model, data
+    (method, system, own), (record, units) = model, data
     problem = Problem(system, gaps if own is None else own, record)  # type: ignore[arg-type]
-    x, y, feedback = _simulate_errors(problem, key, draws)
+    x, y, feedback = _simulate_errors(problem, units)
 
     def smooth(y: Array, feedback: Array) -> tuple[Smooth, Ending]:
         # The smoother is linear, so one pass takes the real record less the simulated one.
@@ -125,7 +129,7 @@ def _draw(
     return paths, ending._replace(log_likelihood=nan_unless(is_sound, ending.log_likelihood))
 
 
-def _simulate_errors(problem: Problem, key: PRNGKeyArray, draws: int) -> tuple[Array, Array, Array]:
+def _simulate_errors(problem: Problem, units: Units) -> tuple[Array, Array, Array]:
     """States, measurements and inputs of the plant about zero, fed back through a filter's gain.
 
     Any gain gives the same draws, as the smoother knows the input. So it needs no derivative.
@@ -136,11 +140,6 @@ def _simulate_errors(problem: Problem, key: PRNGKeyArray, draws: int) -> tuple[A
     gains, _ = Forward(_gains).run(Method(SQRT), lax.stop_gradient(still))
     N = jnp.zeros((n, m), dtype) if system.N is None else system.N
     noise = over_time(smooth_root, joint(system.W, N, system.R))
-
-    def unit_noise(k: Array) -> Array:  # a key a step, so that padding changes no draw
-        return jax.random.normal(jax.random.fold_in(key, k), (n + m, draws), dtype)
-
-    units = jax.vmap(unit_noise)(jnp.arange(len(observed) + 1))
     first = mm(smooth_root(system.P0), units[0, :n])
     series = _closed_loop(first, (system.A, system.C, noise), (*gains, units[1:]), system.length)
     x, y, feedback = (jnp.moveaxis(each, -1, 0)[..., None] for each in series)

@@ -13,7 +13,7 @@ from kfjax._backend import standard_promotion
 from kfjax._core.arrays import Numbers, cast, float_dtype, is_concrete, nan_unless, shape_error
 from kfjax._core.closure import Closure
 from kfjax._core.padding import Padding
-from kfjax._core.placement import beside_its_data
+from kfjax._core.placement import beside
 from kfjax._filters.gate import Gate, checked_gate
 from kfjax._fitting.dataset import input_width, read_records, sampling
 from kfjax._fitting.degeneracy import require_readings
@@ -43,7 +43,7 @@ class _Default(tuple):
 _NOISES = _Default(("Q", "R"))
 
 
-@beside_its_data
+@beside("y")
 @standard_promotion
 def fit(
     model: AnyModel,
@@ -114,7 +114,7 @@ def fit(
     return solve(FitTask(objective, layouts, finish, explain, functions), options)
 
 
-@beside_its_data
+@beside("y")
 @standard_promotion
 def fit_parameters(
     build: Callable[[PyTree], AnyModel | tuple[AnyModel, Faults]],
@@ -173,7 +173,7 @@ def fit_parameters(
     return solve(task, options)
 
 
-@beside_its_data
+@beside("model")
 @standard_promotion
 def tune(
     loss: Callable[[Any], Array],
@@ -209,7 +209,7 @@ def tune(
     return solve(FitTask(objective, [layout], finish, lambda: checked_loss(start), "loss"), options)
 
 
-@beside_its_data
+@beside("params")
 @standard_promotion
 def tune_parameters(
     loss: Callable[[PyTree], Array],

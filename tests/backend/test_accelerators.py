@@ -166,6 +166,16 @@ def test_donating_a_result_spares_the_model_and_the_record(run):
     assert eqx.tree_equal(jax.tree.map(np.array, (model, y)), given)
 
 
+@pytest.mark.slow
+def test_data_put_on_the_default_device_compile_nothing_new(compilations):
+    model = kf.Model(A=0.9, C=1, Q=1, R=1, P0=1)
+    y = np.array(kf.simulate(model, jax.random.key(0), 200).y)
+    expected = kf.fit(model, y).loss
+    with compilations() as compiled:
+        found = kf.fit(model, jax.device_put(y, jax.devices()[0])).loss
+    assert not compiled and found == expected
+
+
 SECOND_DEVICE = """
 import jax, numpy as np, kfjax as kf
 model = kf.Model(A=0.9, C=1, Q=1, R=1, P0=1)

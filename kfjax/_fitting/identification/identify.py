@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from kfjax._core.arrays import Numbers, is_concrete, to_device
 from kfjax._core.display import Printable, Text, is_readable
-from kfjax._core.placement import beside_its_data, copied
+from kfjax._core.placement import beside, copied
 from kfjax._filters.kalman import log_likelihood
 from kfjax._fitting.fitted import Fit
 from kfjax._fitting.identification.logs import Logs, excitation, read_logs, rested
@@ -69,7 +69,7 @@ class Identification(Printable):
         yield "held-out RMS error", self.error
 
 
-@beside_its_data
+@beside("y")
 def identify(
     y: Numbers, u: Numbers = None, *, order: int | None = None, feedthrough: bool | str = True
 ) -> Fit:
