@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -54,9 +54,15 @@ def through_host(change: Callable[[Any], Any], array: Any) -> Any:
         return jax.device_put(change(np.asarray(array)), holder(array))
 
 
+def _is_local(array: object) -> bool:
+    return isinstance(array, jax.Array) and is_concrete(array) and array.is_fully_addressable
+
+
 def copied(given: Tree, result: PyTree) -> Tree:
     """Copies of what the user gave, which donating a concrete result would otherwise delete."""
     if not is_concrete(result):
         return given
-    arrays, rest = eqx.partition(given, lambda leaf: isinstance(leaf, jax.Array))
+    if isinstance(given, dict) and type(given) is dict:  # whose keys JAX would sort
+        return cast(Tree, {name: copied(value, result) for name, value in given.items()})
+    arrays, rest = eqx.partition(given, _is_local)
     return eqx.combine(jax.device_put(arrays, may_alias=False), rest)

@@ -12,7 +12,6 @@ from kfjax._backend import fast_path
 from kfjax._core import lost
 from kfjax._core.arrays import Numbers, all_finite, cast, float_dtype, is_concrete, numpy_for
 from kfjax._core.padding import padding_for
-from kfjax._core.placement import copied
 from kfjax._core.pytrees import structure
 from kfjax._engine.bounded import scan_record
 from kfjax._engine.forms.covariance import COVARIANCE
@@ -31,6 +30,7 @@ from kfjax._filters.streams import OFF
 from kfjax._linalg.factor import over_time
 from kfjax._linalg.small import mm, plus, symmetric
 from kfjax._models.base import axes_of
+from kfjax._models.clock import copied_model
 from kfjax._models.intake import checks
 from kfjax._models.linear import forcing
 from kfjax._models.model import Model
@@ -68,7 +68,7 @@ def forecast(
     is_open = np.isinf(np.asarray(cov)).any() if is_concrete(cov) else "C" in traced._varying()
     result = _through(call, *origin) if is_open and origin and start._last is None else None
     result = execute(_Forecasting(call), Method(COVARIANCE)) if result is None else result
-    return dataclasses.replace(result, model=copied(model, result.ok))
+    return dataclasses.replace(result, model=copied_model(model, result.ok))
 
 
 def _through(call: Call, past: Model, y: Array, u: Array | None) -> Forecast | None:

@@ -25,6 +25,7 @@ from kfjax._fitting.optimiser.custom import Optimizer
 from kfjax._fitting.optimiser.minimum import Exit
 from kfjax._fitting.optimiser.search import Layout
 from kfjax._fitting.parameters.free import AnyModel, readable
+from kfjax._models.clock import copied_model
 from kfjax._models.faults import Faults
 from kfjax._models.intake import checks
 
@@ -76,7 +77,7 @@ def solve(task: FitTask, options: Options) -> Fit:
     if objective.is_gated:  # refused readings add to the loss too
         loss = readable(_apply(objective, x.astype(dtype)))
         history = history - history[-1] + (loss if eager else jax.lax.stop_gradient(loss))
-    params, model, faults = copied(task.finish(values), loss)
+    params, model, faults = task.finish(values)
     fields: dict[str, Any] = {"log_likelihood": None}
     if layout.bounds is not None:
         fields["on_bound"] = _depends_on(objective.space, x.astype(dtype), on_bound)
@@ -105,12 +106,12 @@ def solve(task: FitTask, options: Options) -> Fit:
             verdict = "is degenerate" if status == Exit.CONVERGED else "did not converge"
             warnings.warn(f"The fit {verdict}. {message}", RuntimeWarning, _CALLER)
     return Fit(
-        model=model,
-        params=params,
+        model=copied_model(model, loss),
+        params=copied(params, loss),
         loss=to_device(loss, dtype),
         history=to_device(history, dtype),
         converged=status == int(Exit.CONVERGED),
-        faults=faults,
+        faults=copied_model(faults, loss),
         message=message,
         status=status,
         steps=steps,

@@ -7,7 +7,10 @@ steps stack and share compiled code, and one that has crossed `jit` or `tree.map
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+from jaxtyping import PyTree
+
 from kfjax._core.arrays import Numbers, is_concrete
+from kfjax._core.placement import copied
 from kfjax._models.intake.times import read_stamps
 
 Timed = TypeVar("Timed")
@@ -32,6 +35,12 @@ def with_clock(model: Any, clock: Clock, **changes: object) -> Any:
     model = model._with(**changes)
     object.__setattr__(model, "_clock", clock)
     return model
+
+
+def copied_model(model: Timed, result: PyTree) -> Timed:
+    """`copied`, with the clock, which a pytree's copy would lose."""
+    copy = copied(model, result)
+    return with_clock(copy, clock_of(model)) if hasattr(model, "_clock") else copy
 
 
 def timed(model: Timed, steps: Numbers, times: Numbers, over: Callable | None = None) -> Timed:
